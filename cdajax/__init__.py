@@ -1,0 +1,1 @@
+"""Exact Bayesian regression on rare events."""

@@ -1,0 +1,22 @@
+"""The error and the warning that cdajax raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause and the cure."""
+
+
+class FitWarning(UserWarning):
+    """A fit finished, but its draws should not be trusted as they are."""
+
+
+def suggest(name: object, valid: Iterable[object], most: int = 20) -> str:
+    """Return a sentence that offers the valid name nearest to `name`, and lists the first `most` of them."""
+    names = [str(item) for item in valid]
+    by_folded = {item.casefold(): item for item in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    listing = ", ".join(map(repr, names[:most])) + (", ..." if len(names) > most else "")
+    guess = f"Did you mean {by_folded[nearest[0]]!r}? " if nearest else ""
+    return f"{guess}The choices are {listing}."

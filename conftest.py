@@ -1,0 +1,26 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("cdajax", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("cdajax")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real data sets, which are not part of the repository."""
+    if not os.environ.get("CDAJAX_DATA"):
+        pytest.skip("set CDAJAX_DATA to the folder of real data sets")
+    return Path(os.environ["CDAJAX_DATA"])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    yield
+    jax.clear_caches()
