@@ -1,0 +1,1 @@
+"""Files and formulas, turned into the arrays that a model is built from."""

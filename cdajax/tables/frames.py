@@ -1,0 +1,129 @@
+"""The columns that a model uses, taken from a pandas or Polars frame or a dict of arrays."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from cdajax.errors import InputError, suggest
+
+LINE_INDEX = "file line"  # the name of an index that holds each row's line in its file
+
+
+@dataclass(frozen=True)
+class Places:
+    """Names a row as the user knows it, even after others were dropped."""
+
+    table_index: pd.Index
+    kept: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.table_index if self.kept is None else self.kept)
+
+    def __call__(self, position: int | np.integer) -> str:
+        row = int(position if self.kept is None else self.kept[position])
+        label = self.table_index[row]
+        if self.table_index.name == LINE_INDEX:
+            return f"line {label}"
+        return f"row {row}" if str(label) == str(row) else f"row {row} (index {label})"
+
+
+def column_names(frame: Any) -> list[Any]:
+    """Return the names of a table's columns."""
+    if isinstance(frame, pd.DataFrame | Mapping):
+        return list(frame.keys())
+    if hasattr(frame, "get_column"):  # Polars, which need not be installed
+        return list(frame.columns)
+    raise InputError(
+        f"The data must be a pandas or Polars DataFrame or a dict of arrays, not {type(frame).__name__}. "
+        "Read a file into a frame first, and collect a lazy frame."
+    )
+
+
+def check_names(wanted: Iterable[str], names: list[Any], source: str = "The table") -> None:
+    """Require that each wanted name is the name of exactly one column."""
+    counts = Counter(names)
+    for name in wanted:
+        if not counts[name]:
+            choices = suggest(name, [other for other in names if other != ""]) if names else "It has no columns."
+            if any(name in str(other) and not str(other).isidentifier() for other in names):
+                choices += " In a formula, a name with spaces or signs goes in backticks."
+            raise InputError(f"{source} has no column {name!r}. {choices}")
+        if counts[name] > 1:
+            raise InputError(f"{source} has {counts[name]} columns named {name!r}. Give each its own name.")
+
+
+def take_columns(frame: Any, wanted: list[str]) -> tuple[dict[str, pd.Series], Places]:
+    """Return the wanted columns, indexed by position, and the names of their rows."""
+    check_names(wanted, column_names(frame))
+    columns = {name: as_series(frame[name], f"Column {name!r}") for name in wanted}
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        listing = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
+        raise InputError(f"The columns must have the same number of rows, but {listing}.")
+    rows = next(iter(lengths.values()), 0)
+    if not rows:
+        raise InputError("The table has no rows. Check the file, or the filter that made the table.")
+    return columns, Places(frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(rows))
+
+
+def as_series(values: Any, what: str) -> pd.Series:
+    """Return one value per row as a Series indexed by position, in which every missing value is NA."""
+    if type(values).__module__.startswith("polars") and hasattr(values, "dtype"):
+        is_categorical = str(values.dtype).startswith("Categorical")  # unlike an Enum's, its order is an accident
+        values = values.to_pandas()
+        if is_categorical:
+            values = values.cat.reorder_categories(values.cat.categories.sort_values())
+    if isinstance(values, list | tuple):
+        values = pd.Series(values, dtype=None if values else float)
+    elif not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
+        values = np.asanyarray(values)
+        if values.ndim != 1:
+            raise InputError(f"{what} must have one value per row, but its shape is {values.shape}.")
+    series = pd.Series(values, copy=False).reset_index(drop=True)
+    if series.dtype == object:
+        kind = infer_dtype(series)
+        if kind in ("integer", "boolean"):
+            series = series.convert_dtypes()
+        elif kind in ("floating", "mixed-integer-float", "decimal"):
+            series = series.where(series.notna(), np.nan).astype(float)
+        elif kind.startswith("mixed"):
+            if not (single := series.map(pd.api.types.is_scalar)).all():
+                raise InputError(f"{what} must have one value per row, but it holds {series[~single].iloc[0]!r}.")
+            series = series.map(str, na_action="ignore")
+    if series.dtype.kind == "f":  # nullable floats can hold NaN beside NA
+        return pd.Series(series.to_numpy(np.float64, na_value=np.nan), copy=False)
+    if is_text(series):
+        blanks = [text for text in series.dropna().unique() if not text.strip()]
+        return series.mask(series.isin(blanks)) if blanks else series
+    return series
+
+
+def is_text(series: pd.Series) -> bool:
+    """Say whether a column holds strings that nobody has declared to be categories."""
+    return infer_dtype(series) == "string"
+
+
+def complete_rows(columns: Mapping[str, pd.Series], places: Places, drop_missing: bool) -> np.ndarray | None:
+    """Return the positions of the rows with no missing value, or None if that is all of them."""
+    incomplete = np.zeros(len(places), dtype=bool)
+    counts = []
+    for name, column in columns.items():
+        missing = column.isna().to_numpy()
+        if missing.any():
+            incomplete |= missing
+            counts.append(f"{name!r} has {missing.sum():,} (first in {places(missing.argmax())})")
+    if not counts:
+        return None
+    if incomplete.all():
+        raise InputError(f"Every row has a missing value: {', '.join(counts)}. Fill them in or use other columns.")
+    if not drop_missing:
+        raise InputError(
+            f"Values are missing in {incomplete.sum():,} of {len(places):,} rows: {', '.join(counts)}. "
+            "Fill them in, or leave those rows out with drop_missing=True (--drop-missing)."
+        )
+    return np.flatnonzero(~incomplete)

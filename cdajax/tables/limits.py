@@ -1,0 +1,19 @@
+"""The largest tables and designs that are accepted. Each is checked before the memory is asked for."""
+
+from cdajax.errors import InputError
+
+MAX_CELLS = 1_000_000_000  # rows × columns: 8 GB of float64
+MAX_COLUMNS = 5_000  # of the design matrix
+MAX_LEVELS = 2_000  # of a fixed factor; group terms have no limit
+MAX_ORDER = 8  # variables in one interaction; choosing its contrasts takes 2**order steps
+MAX_FILE_BYTES = 4 * 2**30  # after decompression
+
+
+def check_size(rows: int, columns: int, what: str) -> None:
+    """Refuse a matrix of this shape if it is beyond the limits."""
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{what} would have {rows:,} rows × {columns:,} columns, but the limits are {MAX_COLUMNS:,} columns and "
+            f"{MAX_CELLS:,} cells. Use fewer terms, write a factor with many levels as a group term such as (1|g), "
+            "or merge equal rows and pass `weights`."
+        )

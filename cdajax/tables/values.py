@@ -1,0 +1,98 @@
+"""Columns as numbers, outcomes or categories, with errors that name the cell at fault."""
+
+import numpy as np
+import pandas as pd
+
+from cdajax.errors import InputError
+from cdajax.tables.frames import Places
+
+_OUTCOMES = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
+# Looser than a number, so that "1,5", "$1,200" and "12 %" do not pass for categories either.
+_NUMBER_LIKE = r"[-+−(]?[$€£¥]? ?-?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)? ?[%$€£¥)]?"
+_DATE_LIKE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[ T]\d.*)?"
+
+
+def is_numeric(series: pd.Series) -> bool:
+    """Say whether a column holds real numbers or booleans."""
+    return series.dtype.kind in "biuf"
+
+
+def as_categories(series: pd.Series) -> pd.Categorical:
+    """Return the levels that occur: in the user's order if there is one, and otherwise sorted."""
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        return pd.Categorical(series)
+    labels = pd.Categorical(series)
+    used = np.bincount(labels.codes[labels.codes >= 0], minlength=len(labels.categories)) > 0
+    return labels if used.all() else labels.set_categories(labels.categories[used])
+
+
+def as_numbers(series: pd.Series, name: str, places: Places, *, outcome: bool = False) -> np.ndarray:
+    """Return a column as finite float64. An `outcome` may also be written yes/no or true/false."""
+    if is_numeric(series):
+        return check_finite(series.to_numpy(np.float64, na_value=np.nan), name, places)
+    labels = as_categories(series)
+    check_labelled(labels, name, places)
+    texts = _texts(labels)
+    numbers = pd.to_numeric(texts, errors="coerce").astype(float)
+    if outcome:
+        numbers = numbers.fillna(texts.str.lower().map(_OUTCOMES).astype(float))
+    values = numbers.to_numpy()[labels.codes]
+    if (bad := np.isnan(values)).any():
+        row = int(bad.argmax())
+        cell = f"{name!r} has {str(labels[row])!r} in {places(row)}"
+        if not outcome:
+            raise InputError(f"{cell}, but it must hold numbers. Correct the cell, or empty it if it is missing.")
+        raise InputError(
+            f"{cell}, but an outcome must be a number, yes/no or true/false. Correct the cell, or name the level "
+            f"that is the event, as in {name}[{texts.iloc[-1]!r}] ~ x."
+        )
+    return check_finite(values, name, places)
+
+
+def check_finite(values: np.ndarray, name: str, places: Places, inputs: dict | None = None) -> np.ndarray:
+    """Return `values` if all are finite. `inputs` are the columns that they were computed from."""
+    finite = np.isfinite(values)
+    if finite.all():
+        return values
+    bad = ~finite.reshape(len(values), -1).all(axis=1)
+    row = int(bad.argmax())
+    sources = [f"{key!r} is {column.iloc[row]}" for key, column in (inputs or {}).items() if key != name]
+    where = f", where {' and '.join(sources)}" if sources else ""
+    raise InputError(
+        f"{name!r} is {values[~finite][0]} in {places(row)}{where}; it is not finite in {bad.sum():,} of "
+        f"{len(bad):,} rows. Correct or remove those rows{', or change the transform' if sources else ''}."
+    )
+
+
+def check_labelled(labels: pd.Categorical, name: str, places: Places) -> None:
+    """Require a level in every row."""
+    if (missing := labels.codes < 0).any():
+        raise InputError(f"{name!r} has no value in {places(missing.argmax())}. Make it cover every row.")
+
+
+def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None:
+    """Refuse to take text for a factor when it looks like numbers or dates that failed to be read as such."""
+    texts = _texts(labels)
+    as_factor = f"If the values are categories, write C({name if name.isidentifier() else f'`{name}`'})."
+    if texts.str.fullmatch(_DATE_LIKE).to_numpy(bool).mean() > 0.5:
+        raise InputError(f"{name!r} holds dates, such as {labels[0]!r}. Turn them into numbers first. {as_factor}")
+    like = texts.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
+    if like.sum() <= max(2, len(like) / 2) and like[labels.codes].mean() <= 0.5:
+        return
+    if texts.str.fullmatch(r"0\d+").any() and texts[like].str.isdigit().all():
+        return  # codes with leading zeros
+    stray = ~like if not like.all() else pd.to_numeric(texts, errors="coerce").isna().to_numpy()
+    if not stray.any():
+        raise InputError(
+            f"{name!r} holds numbers stored as text, such as {labels[0]!r}. Convert it, for example with "
+            f"pandas.to_numeric. {as_factor}"
+        )
+    rows = np.flatnonzero(stray[labels.codes])
+    raise InputError(
+        f"{name!r} looks numeric, but has {labels[rows[0]]!r} in {places(rows[0])}; it is not a plain number in "
+        f"{len(rows):,} of {len(labels):,} rows. Correct those cells, or empty them if they are missing. {as_factor}"
+    )
+
+
+def _texts(labels: pd.Categorical) -> pd.Series:
+    return pd.Series(labels.categories.astype(str)).str.replace("[\u00a0\u202f]", " ", regex=True).str.strip()
