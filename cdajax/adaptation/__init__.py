@@ -1,0 +1,1 @@
+"""Warm-up: from a model to tuned kernels and starting points."""

@@ -1,0 +1,97 @@
+"""What a likelihood must provide, and the pieces that several likelihoods share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Derivatives(NamedTuple):
+    """The derivatives of a row's loss f in its linear predictor.
+
+    `slope`, `curvature` and `third` are f′, f″ and f‴. `flat_distance` is how far f′ is from its limit on the side
+    where f″ dies away. It only shapes proposals, so an error in it costs speed and never exactness.
+    """
+
+    slope: Array
+    curvature: Array
+    third: Array
+    flat_distance: Array
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """A positive parameter that all rows share. It is sampled, and passed to every function, as its logarithm.
+
+    Attributes
+    ----------
+    count_loss
+        ``(count, log_dispersion)``: the part of one observation's loss that does not involve its linear predictor.
+    log_prior
+        ``(log_dispersion)``: the prior's log density on the log scale.
+    prior_text
+        The prior in words.
+    """
+
+    count_loss: Callable[[Array, Array], Array]
+    log_prior: Callable[[Array], Array]
+    prior_text: str
+
+
+@dataclass(frozen=True)
+class Family:
+    """A likelihood, as elementwise functions of a row.
+
+    A row has a linear predictor `eta`, a total `y` of events and a `size`: its trials times its weight, or its weight
+    alone for counts. Every loss is linear in (`y`, `size`), so rows with equal `eta` add up to one row, and a row with
+    ``y = size = 0`` contributes nothing. A family with a `dispersion` takes its logarithm as a further argument.
+
+    Attributes
+    ----------
+    loss
+        ``(eta, y, size)``: the negative log likelihood f, convex in `eta`, without constants.
+    derivatives
+        ``(eta, y, size)``: see `Derivatives`.
+    remainder_bound
+        ``(eta, y, size, reach)``: a number c such that f differs from its quadratic expansion at `eta` by at most c·s³
+        within s·`reach` of `eta`, for every s ≤ 1. With a dispersion, its logarithm and that logarithm's reach follow.
+    mean, predictor
+        The inverse link and the link.
+    has_trials
+        Whether `y` is bounded by `size`.
+    takes_exposure
+        Whether adding log(exposure) to `eta` scales a rate.
+    """
+
+    name: str
+    link: str
+    loss: Callable[..., Array]
+    derivatives: Callable[..., Derivatives]
+    remainder_bound: Callable[..., Array]
+    mean: Callable[[Array], Array]
+    predictor: Callable[[float], float]
+    has_trials: bool
+    takes_exposure: bool
+    dispersion: Dispersion | None = None
+
+
+def capped_exp(x: Array) -> Array:
+    """Return exp(x), held just below overflow so that a row of size zero gives 0 and not NaN."""
+    cap = 0.98 * math.log(jnp.finfo(jnp.result_type(x, float)).max)
+    return jnp.exp(jnp.where(x > cap, cap, x))
+
+
+def exp_remainder(log_scale: Array, reach: Array) -> Array:
+    """Bound exp(`log_scale`)·(eᵗ − 1 − t − t²/2) from above, at t = `reach`.
+
+    This is the largest Taylor remainder of a loss with |f‴| ≤ exp(`log_scale` + distance). The scale comes as a
+    logarithm because an outlier pairs a scale that underflows with a reach that overflows.
+    """
+    # Below 1/2 the difference cancels, and a geometric series dominates its power series.
+    near = jnp.minimum(reach, 0.5)
+    series = capped_exp(log_scale) * near**3 / (6 - 1.5 * near)
+    share = 1 - jnp.exp(-reach) * (1 + reach + reach**2 / 2)
+    return jnp.where(reach < 0.5, series, capped_exp(log_scale + reach) * share)

@@ -1,0 +1,36 @@
+"""Poisson rows with the log link."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from cdajax.families.base import Derivatives, Family, capped_exp, exp_remainder
+
+
+def loss(eta: Array, y: Array, size: Array) -> Array:
+    """Return size·e^η − yη."""
+    return size * capped_exp(eta) - y * eta
+
+
+def derivatives(eta: Array, y: Array, size: Array) -> Derivatives:
+    mean = size * capped_exp(eta)
+    return Derivatives(mean - y, mean, mean, mean)
+
+
+def remainder_bound(eta: Array, y: Array, size: Array, reach: Array) -> Array:
+    """The remainder is that of the exponential series, which is largest on the steep side."""
+    return size * exp_remainder(eta, reach)
+
+
+FAMILY = Family(
+    name="poisson",
+    link="log",
+    loss=loss,
+    derivatives=derivatives,
+    remainder_bound=remainder_bound,
+    mean=jnp.exp,
+    predictor=math.log,
+    has_trials=False,
+    takes_exposure=True,
+)

@@ -1,0 +1,1 @@
+"""Transition kernels in the style of BlackJAX, and the steps they share."""

@@ -1,0 +1,41 @@
+"""The steps that kernels share: a Gaussian conditional draw, the prior's mixing precisions, and the accept."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cdajax.models.priors import StandardPrior
+
+State = TypeVar("State")
+
+
+def draw_gaussian(key: Array, precision: Array, pull: Array, current: Array, relaxation: float | Array = 0.0) -> Array:
+    """Draw from N(Λ⁻¹m, Λ⁻¹), where Λ is `precision` (d, d) and m is `pull` (d,).
+
+    The draw has correlation `relaxation` with `current`. Any value in (−1, 1) is reversible for that normal, and a
+    negative one cancels the positive correlation that latent variables bring to a Gibbs sweep.
+    """
+    factor = lax.linalg.cholesky(precision, symmetrize_input=False)
+    noise = jax.random.normal(key, pull.shape, pull.dtype)
+    whitened = lax.linalg.triangular_solve(factor, pull[:, None], left_side=True, lower=True)
+    whitened = (1 - relaxation) * whitened + (1 - relaxation**2) ** 0.5 * noise[:, None]
+    fresh = lax.linalg.triangular_solve(factor, whitened, left_side=True, lower=True, transpose_a=True)
+    return relaxation * current + fresh[:, 0]
+
+
+def draw_prior_gaussian(key: Array, prior: StandardPrior, x: Array) -> tuple[Array, Array]:
+    """Draw the prior's mixing precisions given `x`, if it has any, and return its (precision, pull) given them."""
+    precisions = prior.mean_precisions(x)
+    if prior.df is not None:
+        shape = (prior.df + 1) / 2
+        precisions *= jax.random.gamma(key, shape, dtype=x.dtype) / shape
+    return prior.gaussian(precisions)
+
+
+def accept(key: Array, log_ratio: Array, current: State, proposed: State) -> tuple[State, Array, Array]:
+    """Return the next state, the acceptance probability, and whether it accepted. A NaN ratio is a rejection."""
+    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    is_accepted = jax.random.uniform(key, dtype=probability.dtype) < probability
+    return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposed, current), probability, is_accepted

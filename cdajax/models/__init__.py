@@ -1,0 +1,1 @@
+"""Data, priors and log densities, as pytrees."""

@@ -1,0 +1,161 @@
+"""Checking users' arrays, once, on the host."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdajax.errors import InputError
+from cdajax.families.base import Family
+from cdajax.models.scaling import host_blocks
+
+
+class Observations(NamedTuple):
+    """Checked data, with one entry for each of the user's rows.
+
+    `y` and `size` include the weights, and `offset` the exposure. For a family with a dispersion, `tally` holds the
+    distinct positive counts and the total weight of each.
+    """
+
+    X: np.ndarray
+    names: tuple[str, ...]
+    y: np.ndarray
+    size: np.ndarray
+    offset: np.ndarray | None
+    tally: tuple[np.ndarray, np.ndarray] | None
+
+
+class Source(NamedTuple):
+    """How messages refer to the data: the column behind each argument, and the user's position of each row."""
+
+    columns: Mapping[str, str] = {}
+    rows: np.ndarray | None = None
+
+    def refuse(self, argument: str, values: np.ndarray, is_bad: np.ndarray, reason: str) -> None:
+        """Raise an error that names the first bad value, if there is one."""
+        if not is_bad.any():
+            return
+        first, others = int(np.argmax(is_bad)), int(is_bad.sum()) - 1
+        row = first if self.rows is None else self.rows[first]
+        more = f" (and {others:,} more like it)" if others else ""
+        raise InputError(
+            f"`{self.columns.get(argument, argument)}` has {values[first]:.15g} in row {row}{more}, {reason}"
+        )
+
+
+def _numbers(argument: str, values: Any) -> np.ndarray:
+    if hasattr(values, "toarray"):
+        raise InputError(f"`{argument}` is a sparse matrix. Pass `{argument}.toarray()`.")
+    try:
+        if np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it has type {array.dtype}")
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"`{argument}` must hold real numbers ({error}). Convert it, or use `from_formula` for text columns."
+        ) from None
+
+
+def _check_design(X: Any, names: Sequence[str] | None, source: Source) -> tuple[np.ndarray, tuple[str, ...]]:
+    if names is None and hasattr(X, "columns"):
+        names = list(X.columns)
+    X = _numbers("X", X)
+    if X.shape[:1] == (0,):
+        raise InputError("There are no rows to fit. Check any filter applied to the data.")
+    if X.ndim != 2 or X.shape[1] == 0:
+        raise InputError(
+            f"`X` has shape {X.shape}, but it must be (rows, columns) with at least one column. "
+            "For a single predictor pass `x[:, None]`."
+        )
+    labels = tuple(map(str, names)) if names is not None else tuple(f"x{j}" for j in range(X.shape[1]))
+    if len(labels) != X.shape[1] or len(set(labels)) != len(labels):
+        raise InputError(f"`X` has {X.shape[1]} columns, but their names are {labels}. Give each a name of its own.")
+    if not all((np.abs(X[block]) < 1e150).all() for block in host_blocks(X)):
+        for label, column in zip(labels, X.T, strict=True):
+            source.refuse(label, column, ~np.isfinite(column), "but values must be finite. Drop or fill such rows.")
+            source.refuse(label, column, np.abs(column) >= 1e150, "which is too large to square. Rescale the column.")
+    return X, labels
+
+
+def check_column(argument: str, values: Any, num_rows: int, source: Source) -> np.ndarray:
+    """Return `values` as finite floats of shape (`num_rows`,). One number stands for every row, except in `y`."""
+    array = _numbers(argument, values)
+    if array.shape == (num_rows, 1):
+        array = array[:, 0]
+    if array.shape != (num_rows,) and (array.ndim > 0 or argument == "y"):
+        raise InputError(f"`{argument}` has shape {array.shape}, but `X` has {num_rows} rows. Give one value per row.")
+    array = np.broadcast_to(array, (num_rows,))
+    source.refuse(argument, array, ~np.isfinite(array), "but values must be finite. Drop or fill such rows.")
+    return array
+
+
+def _check_options(family_name: str, family: Family, given: Mapping[str, Any]) -> None:
+    if family_name == "binomial" and "trials" not in given:
+        raise InputError("Family 'binomial' needs `trials`. For outcomes of 0 or 1, use family 'bernoulli'.")
+    if family_name != "binomial" and "trials" in given:
+        raise InputError(
+            f"Family {family_name!r} takes no `trials`. Use family 'binomial' for counts out of a total, or `exposure` "
+            "with 'poisson' or 'negative_binomial' for a rate."
+        )
+    if "exposure" in given and not family.takes_exposure:
+        raise InputError(
+            f"`exposure` has no meaning with the {family.link} link. Use link 'cloglog', family 'poisson' or "
+            "'negative_binomial', or pass an `offset`."
+        )
+
+
+def _check_outcome(family_name: str, y: np.ndarray, trials: np.ndarray | None, source: Source) -> None:
+    if family_name == "bernoulli":
+        cure = "For counts out of a total, use family 'binomial' with `trials`; for open counts, 'poisson'."
+        source.refuse("y", y, (y != 0) & (y != 1), f"but family 'bernoulli' takes 0 or 1. {cure}")
+        return
+    cure = "pass a rate's denominator as `exposure`" if trials is None else "multiply a proportion by its `trials`"
+    reason = f"but family {family_name!r} takes counts: 0, 1, 2, ... Give the number of events, and {cure}."
+    source.refuse("y", y, (y < 0) | (y != np.floor(y)), reason)
+    if trials is not None:
+        is_bad = (trials < 0) | (trials != np.floor(trials))
+        source.refuse("trials", trials, is_bad, "but trials are counts: 0, 1, 2, ... For fractions, use `weights`.")
+        first = np.argmax(y > trials)
+        reason = f"which is more than its {trials[first]:.15g} trials. `trials` counts events and non-events together."
+        source.refuse("y", y, y > trials, reason)
+
+
+def check_observations(
+    X: Any,
+    y: Any,
+    columns: Mapping[str, Any],
+    names: Sequence[str] | None,
+    family_name: str,
+    family: Family,
+    source: Source,
+) -> Observations:
+    """Check the data; `columns` holds the trials, weights, offset and exposure, or None for each."""
+    X, labels = _check_design(X, names, source)
+    y = check_column("y", y, len(X), source)
+    given = {key: check_column(key, value, len(X), source) for key, value in columns.items() if value is not None}
+    _check_options(family_name, family, given)
+    _check_outcome(family_name, y, given.get("trials"), source)
+    for key in ("weights", "exposure"):
+        if key in given:
+            source.refuse(key, given[key], given[key] < 0, "but it cannot be negative. Use 0 to leave a row out.")
+
+    ones = np.broadcast_to(1.0, y.shape)
+    weights, size, offset = given.get("weights", ones), given.get("trials", ones), given.get("offset")
+    tally = None
+    if family.dispersion is not None:
+        counts, index = np.unique(y[y > 0], return_inverse=True)
+        tally = counts, np.bincount(index, weights[y > 0]).astype(float)
+    if "weights" in given:
+        y, size = y * weights, size * weights
+    if "exposure" in given:
+        exposure = given["exposure"]
+        reason = "but that row has events, which need some exposure. Correct the exposure or drop the row."
+        source.refuse("exposure", exposure, (exposure == 0) & (y > 0), reason)
+        size = size * (exposure > 0)
+        offset = np.log(np.where(exposure > 0, exposure, 1)) + (0 if offset is None else offset)
+    if not size.any():
+        raise InputError("There are no rows to fit: every row has zero weight, trials or exposure.")
+    return Observations(X, labels, y, size, offset, tally)

@@ -1,0 +1,116 @@
+"""The loss of a set of rows as a function of θ, with its derivatives.
+
+θ is one vector: the p standardised coefficients, then the log dispersion if the family has one.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from cdajax.families.base import Derivatives, Family
+from cdajax.models.rows import Rows, sum_over_rows
+
+
+class Quadratic(NamedTuple):
+    """A loss with its gradient (d,) and Hessian (d, d) at one point."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+def split(rows: Rows, theta: Array) -> tuple[Array, Array]:
+    """Return the linear predictors (n,) and the log dispersion, of shape (1,) or (0,)."""
+    width = rows.design.shape[1]
+    return rows.predictor(theta[:width]), theta[width:]
+
+
+def row_losses(family: Family, rows: Rows, theta: Array) -> Array:
+    eta, extra = split(rows, theta)
+    return family.loss(eta, rows.y, rows.size, *extra)
+
+
+def row_derivatives(family: Family, rows: Rows, theta: Array) -> Derivatives:
+    eta, extra = split(rows, theta)
+    return family.derivatives(eta, rows.y, rows.size, *extra)
+
+
+def dispersion_derivatives(family: Family, rows: Rows, theta: Array) -> tuple[Array, Array, Array]:
+    """Return each row's ∂f/∂α, ∂²f/∂α∂η and ∂²f/∂α², where α is the log dispersion."""
+    eta, extra = split(rows, theta)
+    one = (jnp.ones_like(extra[0]),)
+
+    def slopes(alpha: Array) -> tuple[Array, Array]:
+        in_alpha = jax.jvp(partial(family.loss, eta, rows.y, rows.size), (alpha,), one)[1]
+        return in_alpha, family.derivatives(eta, rows.y, rows.size, alpha).slope
+
+    (first, _), (second, cross) = jax.jvp(slopes, (extra[0],), one)
+    return first, cross, second
+
+
+def _loss_and_gradient(family: Family, theta: Array, rows: Rows) -> tuple[Array, Array]:
+    gradient = jnp.matmul(row_derivatives(family, rows, theta).slope, rows.design, precision="highest")
+    if family.dispersion is not None:
+        gradient = jnp.append(gradient, dispersion_derivatives(family, rows, theta)[0].sum())
+    return row_losses(family, rows, theta).sum(), gradient
+
+
+def total_loss(family: Family, rows: Rows, theta: Array) -> Array:
+    """Return the loss of all `rows`. Its gradient in `theta` comes from the same pass and stores nothing of size n."""
+    return _total_loss(family, jax.tree.map(jnp.asarray, rows), theta)
+
+
+def _summed_loss(family: Family, rows: Rows, theta: Array) -> Array:
+    return sum_over_rows(lambda block: row_losses(family, block, theta).sum(), rows)
+
+
+def _summed_loss_jvp(family: Family, primals: tuple[Rows, Array], tangents: tuple[Rows, Array]) -> tuple[Array, Array]:
+    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
+        raise NotImplementedError("A cdajax log density can be differentiated in the position, but not in the data.")
+    rows, theta = primals
+    value, gradient = sum_over_rows(partial(_loss_and_gradient, family, theta), rows)
+    return value, (gradient * tangents[1]).sum()
+
+
+_total_loss = jax.custom_jvp(_summed_loss, nondiff_argnums=(0,))
+_total_loss.defjvp(_summed_loss_jvp, symbolic_zeros=True)
+
+
+def expand(family: Family, rows: Rows, theta: Array) -> Quadratic:
+    """Return the second-order Taylor expansion of the rows' loss at `theta`. For many rows, sum it over blocks."""
+    hessian = (rows.design.T * row_derivatives(family, rows, theta).curvature) @ rows.design
+    if family.dispersion is not None:
+        _, cross, second = dispersion_derivatives(family, rows, theta)
+        edge = (cross @ rows.design)[:, None]
+        hessian = jnp.block([[hessian, edge], [edge.T, second.sum()[None, None]]])
+    return Quadratic(*_loss_and_gradient(family, theta, rows), hessian)
+
+
+def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new: Array) -> Array:
+    """Return Rᵢ(`new`) − Rᵢ(`old`), where Rᵢ is row i's loss less its quadratic expansion at `center`."""
+    width = rows.design.shape[1]
+    eta, _ = split(rows, center)
+    # A sum of products fuses with the gather that picks the rows; a batch of tiny matrix products would not.
+    before, after = ((rows.design * (theta - center)[:width]).sum(-1) for theta in (old, new))
+    at_center = family.derivatives(eta, rows.y, rows.size, *center[width:])
+    quadratic = (after - before) * (at_center.slope + at_center.curvature * (after + before) / 2)
+    if family.dispersion is not None:
+        first, cross, second = dispersion_derivatives(family, rows, center)
+        was, now = old[width] - center[width], new[width] - center[width]
+        quadratic += (now - was) * (first + second * (now + was) / 2) + cross * (now * after - was * before)
+    loss_after = family.loss(eta + after, rows.y, rows.size, *new[width:])
+    return loss_after - family.loss(eta + before, rows.y, rows.size, *old[width:]) - quadratic
+
+
+def remainder_bounds(family: Family, rows: Rows, center: Array, scale: Array, radius: Array) -> Array:
+    """Return cᵢ with |Rᵢ(center + scale @ u)| ≤ cᵢ·(‖u‖/radius)³ whenever ‖u‖ ≤ `radius`."""
+    width = rows.design.shape[1]
+    eta, extra = split(rows, center)
+    reach = radius * jnp.linalg.norm(rows.design @ scale[:width], axis=1)
+    extra_reach = radius * jnp.linalg.norm(scale[width:], axis=1)
+    bounds = family.remainder_bound(eta, rows.y, rows.size, reach, *extra, *extra_reach)
+    return jnp.where(rows.size > 0, bounds, 0)

@@ -1,0 +1,1 @@
+"""Summaries and files of a result."""

@@ -1,0 +1,1 @@
+"""Running chains, and turning their draws into an ArviZ result."""

@@ -1,0 +1,114 @@
+"""The two ways to make a model: from arrays, and from a formula and a table."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from cdajax.families import find_family
+from cdajax.models.building import build_regression
+from cdajax.models.inputs import Source, check_observations
+from cdajax.models.priors import Prior
+from cdajax.models.regression import Regression
+
+
+def from_arrays(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    family: str = "bernoulli",
+    link: str | None = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    prior: Prior | None = None,
+    names: Sequence[str] | None = None,
+) -> Regression:
+    """Make a model from a design matrix and an outcome.
+
+    Parameters
+    ----------
+    X : (n, p)
+        The predictors, used as given: no intercept is added.
+    y : (n,)
+        The outcome: 0 or 1, or a count.
+    family
+        ``"bernoulli"``, ``"binomial"``, ``"poisson"`` or ``"negative_binomial"``.
+    link
+        ``"logit"`` (the default), ``"probit"`` or ``"cloglog"`` for the first two families; ``"log"`` for the others.
+    trials : (n,)
+        The number of trials, for the binomial.
+    weights : (n,)
+        A weight of k counts as k copies of the row.
+    offset, exposure : (n,)
+        `offset` and log(`exposure`) are added to the linear predictor.
+    prior
+        `Normal`, `StudentT` or `Flat`. The default is N(0, 10²) on the intercept at centred predictors, N(0, 2.5²) on
+        0/1 columns and N(0, (2.5/sd)²) on the others.
+    names
+        The coefficients' labels. The default is the columns of `X` if it is a frame, or else ``x0``, ``x1``, ...
+
+    Raises
+    ------
+    InputError
+        If the data do not suit the family, or leave the posterior improper.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> model = cdajax.from_arrays([[1.0]], [1], family="binomial", trials=[1e6], prior=cdajax.Flat())
+    >>> round(float(model.initial_position()["beta"][0]), 2)
+    -13.82
+    """
+    likelihood = find_family(family, link)
+    columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+    observations = check_observations(X, y, columns, names, family, likelihood, Source())
+    return build_regression(observations, likelihood, prior, family_name=family)
+
+
+def from_formula(
+    formula: str,
+    frame: Any,
+    *,
+    family: str = "bernoulli",
+    link: str | None = None,
+    trials: str | ArrayLike | None = None,
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    exposure: str | ArrayLike | None = None,
+    prior: Prior | None = None,
+    drop_missing: bool = False,
+) -> Regression:
+    """Make a model from a formula and a table.
+
+    Parameters
+    ----------
+    formula
+        As in lme4 and Bambi. It is code: it can call NumPy as ``np``, and the functions in the caller's scope.
+    frame
+        A pandas or Polars frame, or a dict of columns.
+    family, link, trials, weights, offset, exposure, prior
+        As in `from_arrays`; a string names a column.
+    drop_missing
+        Leave out the rows with a missing value in a column that is used. By default they are an error.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> frame = {"claims": [0, 2, 1, 0], "area": ["A", "B", "B", "A"], "years": [1.0, 3.0, 0.5, 2.0]}
+    >>> cdajax.from_formula("claims ~ area", frame, family="poisson", exposure="years").names
+    ('Intercept', 'area[B]')
+    """
+    from cdajax.tables.design import build_design  # pandas and formulae load only for those who use them
+
+    likelihood = find_family(family, link)
+    caller = sys._getframe(1)
+    columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+    namespace = {**caller.f_globals, **caller.f_locals}
+    design = build_design(formula, frame, columns=columns, drop_missing=drop_missing, namespace=namespace)
+    named = {key: value for key, value in columns.items() if isinstance(value, str)}
+    source = Source(named | {"y": design.response}, design.rows)
+    observations = check_observations(design.X, design.y, design.columns, design.names, family, likelihood, source)
+    return build_regression(observations, likelihood, prior, family_name=family, formula=formula)
