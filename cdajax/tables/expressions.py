@@ -61,6 +61,7 @@ _R_NAMES: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
     **dict.fromkeys(("factor", "as.factor"), lambda data, levels=None: _factor(data, levels=levels)),
     "relevel": _FUNCTIONS["T"],
+    "as.numeric": np.positive,  # the arguments of a ufunc are read as numbers
     "ifelse": np.where,
     "c": lambda *items: list(items),
     "TRUE": True,

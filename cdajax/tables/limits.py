@@ -17,3 +17,12 @@ def check_size(rows: int, columns: int, what: str) -> None:
             f"{MAX_CELLS:,} cells. Use fewer terms, write a factor with many levels as a group term such as (1|g), "
             "or merge equal rows and pass `weights`."
         )
+
+
+def check_file_size(size: int = 0, cells: int = 0) -> None:
+    """Refuse a file with too many bytes, or too many cells in the columns to be read."""
+    if size > MAX_FILE_BYTES or cells > MAX_CELLS:
+        raise InputError(
+            f"It is beyond the limits of {MAX_FILE_BYTES:,} bytes unpacked and {MAX_CELLS:,} cells. "
+            "Save only the columns that the model uses, or merge equal rows and pass `weights`."
+        )

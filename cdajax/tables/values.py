@@ -73,23 +73,26 @@ def check_labelled(labels: pd.Categorical, name: str, places: Places) -> None:
 def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None:
     """Refuse to take text for a factor when it looks like numbers or dates that failed to be read as such."""
     texts = _texts(labels)
-    as_factor = f"If the values are categories, write C({name if name.isidentifier() else f'`{name}`'})."
+    quoted = name if name.isidentifier() else f"`{name}`"
+    as_factor = f"If the values are categories, write C({quoted})."
     if texts.str.fullmatch(_DATE_LIKE).to_numpy(bool).mean() > 0.5:
         raise InputError(f"{name!r} holds dates, such as {labels[0]!r}. Turn them into numbers first. {as_factor}")
     like = texts.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
     if like.sum() <= max(2, len(like) / 2) and like[labels.codes].mean() <= 0.5:
         return
-    if texts.str.fullmatch(r"0\d+").any() and texts[like].str.isdigit().all():
-        return  # codes with leading zeros
+    if texts.str.fullmatch(r"0\d{2,}").any() and texts.str.len().nunique() == 1:
+        return  # codes of one width, such as postcodes; "05" could as well be an hour
     stray = ~like if not like.all() else pd.to_numeric(texts, errors="coerce").isna().to_numpy()
     if not stray.any():
         raise InputError(
-            f"{name!r} holds numbers stored as text, such as {labels[0]!r}. Convert it, for example with "
-            f"pandas.to_numeric. {as_factor}"
+            f"{name!r} holds numbers stored as text, such as {labels.categories[0]!r}. "
+            f"If they are quantities, write as.numeric({quoted}). {as_factor}"
         )
     rows = np.flatnonzero(stray[labels.codes])
+    firsts = rows[np.sort(np.unique(labels.codes[rows], return_index=True)[1])[:3]]
+    cells = ", ".join(f"{labels[row]!r} in {places(row)}" for row in firsts)
     raise InputError(
-        f"{name!r} looks numeric, but has {labels[rows[0]]!r} in {places(rows[0])}; it is not a plain number in "
+        f"{name!r} looks numeric, but has {cells}; it is not a plain number in "
         f"{len(rows):,} of {len(labels):,} rows. Correct those cells, or empty them if they are missing. {as_factor}"
     )
 

@@ -243,6 +243,7 @@ def test_a_level_as_the_outcome(frame):
         (["1", "2,5", "3", "4"], "'2,5' in row 1"),
         (["$1", "$2", "$3", "$4"], r"'\$1' in row 0"),
         (["1", "2", "3", "4"], "stored as text"),
+        (["05", "12", "13", "14"], r"as.numeric\(x\).*C\(x\)"),
         (["2024-01-02", "2024-01-03"] * 2, "dates"),
         (pd.date_range("2024", periods=4), "neither real numbers nor text"),
         ([1j, 2, 3, 4], "neither real numbers nor text"),
@@ -262,6 +263,7 @@ def test_text_that_is_a_factor():
     table = {"y": [0, 1, 0], "kids": ["1", "2", "3+"], "zip": ["007", "010", "120"], "country": ["DE", "NA", "DE"]}
     names = build("y ~ C(kids) + zip + country", table).names
     assert names[1:] == ("C(kids)[2]", "C(kids)[3+]", "zip[010]", "zip[120]", "country[NA]")
+    assert_array_equal(build("y ~ 0 + as.numeric(zip)", table).X[:, 0], [7, 10, 120])
 
 
 @pytest.mark.parametrize("dtype", ["int8", "uint8", "Int64", "Float32", "float16", "int64[pyarrow]", object])

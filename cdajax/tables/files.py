@@ -1,0 +1,117 @@
+"""Read a table from a file as people really save it."""
+
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from cdajax.errors import InputError, suggest
+from cdajax.tables.cells import type_columns
+from cdajax.tables.decoding import to_utf8
+from cdajax.tables.delimited import read_delimited
+from cdajax.tables.layout import locate_columns
+from cdajax.tables.limits import check_file_size
+from cdajax.tables.workbooks import read_workbook
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Iterable[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Parquet or .xlsx file, gzipped or not. The content decides the format, not the name.
+
+    Parameters
+    ----------
+    path
+        A local file.
+    columns
+        The names needed; other columns are not looked at. By default, every column that has a name.
+    encoding, delimiter, decimal
+        Worked out from the file by default. Where it is ambiguous, the error names the one to give.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Except for Parquet, its index holds each row's line in the file, which later errors quote.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "claims.csv")
+    ...     _ = path.write_text("Claims in 2024\\n\\ncountry;paid\\nNA;1.250,5\\nDE;80\\n")
+    ...     read_table(path).to_dict("list")
+    {'country': ['NA', 'DE'], 'paid': [1250.5, 80.0]}
+    """
+    delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
+    if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0'):
+        raise InputError(f"The delimiter must be one character, such as ';', or 'tab', not {delimiter!r}.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    wanted = None if columns is None else sorted({columns} if isinstance(columns, str) else set(columns))
+    try:
+        return _read(Path(path).expanduser(), wanted or None, encoding, delimiter, decimal)
+    except InputError as error:
+        raise InputError(f"Cannot read {os.fspath(path)!r}. {error}") from None
+    except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
+        cause = getattr(error, "strerror", None) or f"It is damaged or cut short ({error})"
+        raise InputError(f"Cannot read {os.fspath(path)!r}. {cause}.") from None
+
+
+def _read(
+    path: Path, wanted: list[str] | None, encoding: str | None, delimiter: str | None, decimal: str | None
+) -> pd.DataFrame:
+    if path.is_dir():
+        raise InputError("It is a folder. Name one file in it.")
+    if not path.exists():
+        others = sorted(item.name for item in path.parent.iterdir()) if path.parent.is_dir() else []
+        raise InputError(f"There is no such file. {suggest(path.name, others, most=5) if others else ''}".strip())
+    with path.open("rb") as file:
+        if file.peek(4).startswith(b"PAR1\x15") and file.seekable():
+            return _read_parquet(file, wanted)
+        check_file_size(path.stat().st_size)
+        data = _read_limited(gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file)
+    if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
+        return _read_parquet(io.BytesIO(data), wanted)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("It is an old .xls workbook, or has a password. Save it as a plain .xlsx or CSV file.")
+    if data.startswith(b"PK\x03\x04"):
+        return type_columns(read_workbook(data, wanted), decimal, None)
+    cells, delimiter = read_delimited(to_utf8(data, encoding, wanted or []), wanted, delimiter)
+    return type_columns(cells, decimal, delimiter)
+
+
+def _read_limited(stream: io.BufferedIOBase) -> bytes:
+    """A pipe or a gzip file does not tell its size beforehand."""
+    buffer = io.BytesIO()
+    while chunk := stream.read(2**24):
+        check_file_size(buffer.tell() + len(chunk))
+        buffer.write(chunk)
+    return buffer.getvalue()
+
+
+def _read_parquet(stream: io.BufferedIOBase, wanted: list[str] | None) -> pd.DataFrame:
+    file = pyarrow.parquet.ParquetFile(stream)
+    header = file.schema_arrow.names
+    names = {name: header[position] for name, position in locate_columns(header, wanted).items()}
+    if not file.metadata.num_rows:
+        raise InputError("It has a header but no rows.")
+    check_file_size(cells=file.metadata.num_rows * len(names))
+    table = file.read(list(set(names.values())))
+    # Integers with gaps stay integers, since long ids would collide as floats.
+    series = {name: table[own].to_pandas(types_mapper=_nullable(table[own]).get) for name, own in names.items()}
+    return pd.DataFrame(series, copy=False)
+
+
+def _nullable(column: pa.ChunkedArray) -> dict[pa.DataType, pd.ArrowDtype]:
+    return {column.type: pd.ArrowDtype(column.type)} if column.null_count and pa.types.is_integer(column.type) else {}
