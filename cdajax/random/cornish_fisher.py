@@ -7,7 +7,7 @@ Cornish-Fisher expansion through the sixth has an error of order (hg)^(-5/2), wi
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 SERIES_TERMS = 16
 
@@ -31,13 +31,19 @@ def _relative_cumulants(tilt: Array) -> list[Array]:
     """Return κ₂/κ₁², then κₙ κ₁ⁿ⁻²/κ₂ⁿ⁻¹ for n = 3 to 6, at h = 1. None of these overflows at any c > 0."""
     near = jnp.minimum(tilt, FAR_TILT)
     mean = 0.5 * jnp.tanh(0.5 * near) / near
-    weights = [2 / (math.pi**2 * (2 * k + 1) ** 2 + near**2) for k in range(SERIES_TERMS)]
+
+    def add_term(k: Array, sums: Array) -> Array:
+        weight = 2 / (math.pi**2 * (2 * k + 1).astype(near.dtype) ** 2 + near**2)
+        return sums + jnp.stack([weight**n for n in range(2, 7)])
+
+    # Unrolled, this loop would compile to a kernel for each term.
+    sums = lax.fori_loop(jnp.int32(0), jnp.int32(SERIES_TERMS), add_term, jnp.zeros((5, *near.shape), near.dtype))
 
     def cumulant(n: int) -> Array:
         # The terms left out, as an integral, with the first corrections for c and for the midpoint rule.
         edge = (2 * math.pi * SERIES_TERMS) ** 2 + (2 * n - 1) * (near**2 / (2 * n + 1) + math.pi**2 / 3)
-        rest = SERIES_TERMS / (2 * n - 1) * (2 / edge) ** n
-        return math.factorial(n - 1) * sum((weight**n for weight in weights), rest)
+        rest = SERIES_TERMS / (2 * n - 1) * 2**n / edge**n
+        return math.factorial(n - 1) * (sums[n - 2] + rest)
 
     variance = cumulant(2)
     summed = [variance / mean**2] + [cumulant(n) / variance * (mean / variance) ** (n - 2) for n in range(3, 7)]

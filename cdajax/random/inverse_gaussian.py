@@ -16,7 +16,7 @@ def tilted_inverse_gaussian(normal: ArrayLike, uniform: ArrayLike, shape: ArrayL
     normal
         Standard normal noise.
     uniform
-        Uniform noise on [0, 1).
+        Uniform noise on [0, 1), independent of `normal`.
     shape
         h ≥ 0. Zero gives zero.
     root

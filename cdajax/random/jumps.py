@@ -7,9 +7,10 @@ inverse Gaussian, h exp(-g²x/2) / √(8πx³), times 1 + excess(x), where exces
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from cdajax.random.noise import box_muller, open_uniform, substream
 
 ENVELOPE = 6.33
 """C. The supremum of excess(x)/x is 6.3124."""
@@ -18,15 +19,17 @@ MAX_CANDIDATES = 80
 """Bounds the loops. At h = 16 the count that the most extreme float64 uniform gives is about 60."""
 
 
-def jump_sum(count_key: Array, jump_key: Array, shape: Array, root: Array) -> Array:
+def jump_sum(key: Array, uniform: Array, shape: Array, root: Array) -> Array:
     """Draw the sum of the jumps for vectors of h (`shape`, from 0 to 16) and g (`root`).
+
+    `uniform`, on (0, 1), sets each element's count of candidates, and `key` gives their sizes and fates.
 
     The candidates of all elements stand in one queue, which is served a batch at a time. The work therefore follows
     the sum of the counts and not their maximum, and is nil where no element has a candidate.
     """
     size, dtype = shape.size, shape.dtype
     batch = max(size // 4, min(size, 64))
-    counts = poisson_quantile(1 - jax.random.uniform(count_key, (size,), dtype), 0.5 * ENVELOPE * shape / root)
+    counts = poisson_quantile(uniform, 0.5 * ENVELOPE * shape / root)
     ends = jnp.cumsum(counts, dtype=jnp.int32)
 
     def serve(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -34,9 +37,9 @@ def jump_sum(count_key: Array, jump_key: Array, shape: Array, root: Array) -> Ar
         # A candidate's owner is the number of elements that end at or before it: `size` beyond the queue's end.
         endings = jnp.zeros(batch, jnp.int32).at[jnp.maximum(ends - start, 0)].add(1, mode="drop")
         owner = jnp.cumsum(endings, dtype=jnp.int32)
-        normal_key, uniform_key = jax.random.split(jax.random.fold_in(jump_key, start))
-        jump = jnp.square(jax.random.normal(normal_key, (batch,), dtype) / root.at[owner].get(mode="clip"))
-        kept = jax.random.uniform(uniform_key, (batch,), dtype) * ENVELOPE * jump < excess(jump)
+        radial, angular, height = open_uniform(substream(key, start), (3, batch), dtype)
+        jump = jnp.square(box_muller(radial, angular) / root.at[owner].get(mode="clip"))
+        kept = height * ENVELOPE * jump < excess(jump)
         return start + batch, total.at[owner].add(jnp.where(kept, jump, 0), mode="drop")
 
     return lax.while_loop(lambda state: state[0] < ends[-1], serve, (jnp.int32(0), jnp.zeros_like(shape)))[1]
@@ -52,7 +55,7 @@ def excess(x: Array) -> Array:
 
 
 def poisson_quantile(level: Array, rate: Array) -> Array:
-    """Return the largest k with P(Poisson(rate) ≥ k) > level, or zero, for a level in (0, 1].
+    """Return the largest k with P(Poisson(rate) ≥ k) > level, or zero, for a level in (0, 1).
 
     Working from the upper tail keeps tiny rates accurate.
     """

@@ -15,6 +15,7 @@ from cdajax.errors import InputError
 from cdajax.random.cornish_fisher import approximate_quantile
 from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
 from cdajax.random.jumps import jump_sum
+from cdajax.random.noise import box_muller, open_uniform, substream
 from cdajax.random.streams import fast_key
 
 EXACT_UP_TO = 16.0
@@ -30,7 +31,7 @@ def polya_gamma(
 
     Its Laplace transform is E exp(-tz) = (cosh(c/2) / cosh √(c²/4 + t/2))ʰ. Draws are exact for h ≤ 16, at a cost of
     O(1 + h). Above 16 they are approximate and take constant time: the distribution function is within 1e-5 of the
-    true one for every c, and the error falls as h^(-5/2).
+    true one for every c, and within 1e-6 from h = 100, apart from the rounding of the result.
 
     Parameters
     ----------
@@ -104,15 +105,14 @@ def _draw(key: Array, h: Array, c: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _draw_block(key: Array, h: Array, c: Array) -> Array:
-    normal_key, uniform_key, count_key, jump_key = jax.random.split(key, 4)
-    normal = jax.random.normal(normal_key, h.shape, h.dtype)
-    uniform = jax.random.uniform(uniform_key, h.shape, h.dtype)
+    radial, angular, branch, count = open_uniform(key, (4, h.size), h.dtype)
+    normal = box_muller(radial, angular)
 
     valid = (h >= 0) & jnp.isfinite(h) & jnp.isfinite(c)
     large = valid & (h > EXACT_UP_TO)
     small_h = jnp.where(valid & ~large, h, 0)
     root = jnp.hypot(math.pi, jnp.where(valid, c, 0))
-    draws = tilted_inverse_gaussian(normal, uniform, small_h, root) + jump_sum(count_key, jump_key, small_h, root)
+    draws = tilted_inverse_gaussian(normal, branch, small_h, root) + jump_sum(substream(key, 1), count, small_h, root)
     return _fill_large(jnp.where(valid, draws, jnp.nan), large, normal, h, c)
 
 
@@ -121,8 +121,8 @@ def _fill_large(draws: Array, large: Array, normal: Array, h: Array, c: Array) -
 
     def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
         pending, draws = state
-        # The inputs depend on the loop's state so that the compiler cannot hoist the work out of it.
-        quantile = approximate_quantile(normal, jnp.where(pending, h, EXACT_UP_TO), jnp.where(pending, c, 0))
+        # Every input depends on the loop's state, or the compiler would hoist part of the work out of the loop.
+        quantile = approximate_quantile(*(jnp.where(pending, x, EXACT_UP_TO) for x in (normal, h, c)))
         return jnp.zeros_like(pending), jnp.where(pending, quantile, draws)
 
     return lax.while_loop(lambda state: jnp.any(state[0]), fill, (large, draws))[1]

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc, ndtri
 from jax.typing import ArrayLike
 
+from cdajax.random.noise import open_uniform, substream
 from cdajax.random.streams import fast_key
 
 TAIL_FROM = 5.0
@@ -34,10 +35,10 @@ def positive_normal(key: Array, mean: ArrayLike) -> Array:
         Positive draws with the shape and floating type of `mean`, and NaN where it is not finite.
     """
     mean = jnp.asarray(mean, jnp.result_type(mean, float))
-    body_key, tail_key = jax.random.split(fast_key(key))
+    key = fast_key(key)
     finite = jnp.isfinite(mean)
-    draws = mean - ndtri(_open_uniform(body_key, mean) * 0.5 * erfc(-mean / math.sqrt(2)))
-    draws = _fill_tail(tail_key, draws, finite & (mean < -TAIL_FROM), -mean)
+    draws = mean - ndtri(open_uniform(key, mean.shape, mean.dtype) * 0.5 * erfc(-mean / math.sqrt(2)))
+    draws = _fill_tail(substream(key, 1), draws, finite & (mean < -TAIL_FROM), -mean)
     # A draw within rounding of the bound must still fall on the right side of it.
     return jnp.where(finite, jnp.maximum(draws, jnp.finfo(mean.dtype).tiny), jnp.nan)
 
@@ -50,18 +51,13 @@ def _fill_tail(key: Array, draws: Array, far: Array, bound: Array) -> Array:
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, pending, draws = state
-        proposal_key, accept_key = jax.random.split(jax.random.fold_in(key, rounds))
-        scaled = -2 * jnp.log(_open_uniform(proposal_key, bound)) / bound
+        level, height = open_uniform(substream(key, rounds), (2, *bound.shape), bound.dtype)
+        scaled = -2 * jnp.log(level) / bound
         distance = scaled / (1 + jnp.sqrt(1 + scaled / bound))
-        rejected = _open_uniform(accept_key, bound) * (bound + distance) > bound
+        rejected = height * (bound + distance) > bound
         return rounds + 1, pending & rejected, jnp.where(pending, distance, draws)
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[0] < MAX_ROUNDS) & jnp.any(state[1])
 
     return lax.while_loop(unfinished, propose, (jnp.int32(0), far, draws))[2]
-
-
-def _open_uniform(key: Array, like: Array) -> Array:
-    """Draw uniforms at the midpoints of JAX's grid, so that neither 0 nor 1 occurs."""
-    return jax.random.uniform(key, like.shape, like.dtype) + jnp.finfo(like.dtype).eps / 2
