@@ -9,6 +9,7 @@ from cdajax.tables.frames import Places
 _OUTCOMES = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
 # Looser than a number, so that "1,5", "$1,200" and "12 %" do not pass for categories either.
 _NUMBER_LIKE = r"[-+−(]?[$€£¥]? ?-?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)? ?[%$€£¥)]?"
+_WITH_UNIT = r"[-+−]?\d[\d.,]* ?[A-Za-z°µ][A-Za-z/²³]{0,9}"
 _DATE_LIKE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[ T]\d.*)?"
 
 
@@ -77,6 +78,14 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
     as_factor = f"If the values are categories, write C({quoted})."
     if texts.str.fullmatch(_DATE_LIKE).to_numpy(bool).mean() > 0.5:
         raise InputError(f"{name!r} holds dates, such as {labels[0]!r}. Turn them into numbers first. {as_factor}")
+    measures = texts[texts.str.fullmatch(_WITH_UNIT)]
+    # A few whole amounts, such as "10 mg" and "20 mg", are more likely the arms of a study.
+    if len(measures) > len(texts) / 2 and (len(measures) > 12 or measures.str.contains(r"\d[.,]\d").any()):
+        row = (labels.codes == measures.index[0]).argmax()
+        raise InputError(
+            f"{name!r} looks like numbers with a unit, such as {labels[row]!r} in {places(row)}. "
+            f"Take the unit out of the cells. {as_factor}"
+        )
     like = texts.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
     if like.sum() <= max(2, len(like) / 2) and like[labels.codes].mean() <= 0.5:
         return

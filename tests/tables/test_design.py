@@ -244,6 +244,7 @@ def test_a_level_as_the_outcome(frame):
         (["$1", "$2", "$3", "$4"], r"'\$1' in row 0"),
         (["1", "2", "3", "4"], "stored as text"),
         (["05", "12", "13", "14"], r"as.numeric\(x\).*C\(x\)"),
+        (["1.5 cm", "2 cm", "3 cm", "4 cm"], "unit, such as '1.5 cm' in row 0"),
         (["2024-01-02", "2024-01-03"] * 2, "dates"),
         (pd.date_range("2024", periods=4), "neither real numbers nor text"),
         ([1j, 2, 3, 4], "neither real numbers nor text"),
