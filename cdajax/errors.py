@@ -1,6 +1,7 @@
 """The error and the warning that cdajax raises on purpose."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -10,6 +11,13 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit finished, but its draws should not be trusted as they are."""
+
+
+def check_count(name: str, value: object, *, least: int) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"`{name}` is {value!r}, but it must be an integer of at least {least}.")
+    return int(value)
 
 
 def suggest(name: object, valid: Iterable[object], most: int = 20) -> str:

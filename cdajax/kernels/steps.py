@@ -34,8 +34,13 @@ def draw_prior_gaussian(key: Array, prior: StandardPrior, x: Array) -> tuple[Arr
     return prior.gaussian(precisions)
 
 
+def acceptance_probability(log_ratio: Array) -> Array:
+    """Return min(1, ratio). A NaN ratio is a rejection."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
 def accept(key: Array, log_ratio: Array, current: State, proposed: State) -> tuple[State, Array, Array]:
-    """Return the next state, the acceptance probability, and whether it accepted. A NaN ratio is a rejection."""
-    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    """Return the next state, the acceptance probability, and whether it accepted."""
+    probability = acceptance_probability(log_ratio)
     is_accepted = jax.random.uniform(key, dtype=probability.dtype) < probability
     return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposed, current), probability, is_accepted

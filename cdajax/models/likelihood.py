@@ -104,13 +104,3 @@ def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new
         quadratic += (now - was) * (first + second * (now + was) / 2) + cross * (now * after - was * before)
     loss_after = family.loss(eta + after, rows.y, rows.size, *new[width:])
     return loss_after - family.loss(eta + before, rows.y, rows.size, *old[width:]) - quadratic
-
-
-def remainder_bounds(family: Family, rows: Rows, center: Array, scale: Array, radius: Array) -> Array:
-    """Return cᵢ with |Rᵢ(center + scale @ u)| ≤ cᵢ·(‖u‖/radius)³ whenever ‖u‖ ≤ `radius`."""
-    width = rows.design.shape[1]
-    eta, extra = split(rows, center)
-    reach = radius * jnp.linalg.norm(rows.design @ scale[:width], axis=1)
-    extra_reach = radius * jnp.linalg.norm(scale[width:], axis=1)
-    bounds = family.remainder_bound(eta, rows.y, rows.size, reach, *extra, *extra_reach)
-    return jnp.where(rows.size > 0, bounds, 0)

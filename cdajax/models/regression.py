@@ -126,7 +126,7 @@ class Regression:
     def laplace(self) -> Laplace:
         with jax.enable_x64(True), jax.core.eval_context():
             model = jax.device_put(self)
-            center, hessian = minimize(lambda theta: _expand_posterior(model, theta), self._first_guess())
+            center, hessian = minimize(lambda theta: expand_model(model, theta)[1], self._first_guess())
         return Laplace(center, np.linalg.inv(np.linalg.cholesky(hessian)).T)  # type: ignore[arg-type]
 
     def _first_guess(self) -> np.ndarray:
@@ -149,6 +149,4 @@ jax.tree_util.register_dataclass(
 )
 
 
-@jax.jit
-def _expand_posterior(model: Regression, theta: Array) -> Quadratic:
-    return model.expand(theta)[1]
+expand_model = jax.jit(Regression.expand)

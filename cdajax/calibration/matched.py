@@ -1,0 +1,109 @@
+"""The matched calibration: a surrogate of a few rows with the slope, curvature and skew of the whole likelihood."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cdajax.calibration.compression import restore_hessian, select_rows
+from cdajax.calibration.latents import Latent, find_latent
+from cdajax.errors import check_count
+from cdajax.models import likelihood
+from cdajax.models.priors import StandardPrior
+from cdajax.models.regression import Position, Regression
+from cdajax.models.rows import Rows, map_over_rows
+
+_MOST_LEVERAGE = 5.0
+_MOST_RELAXATION = 0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Calibration:
+    """A surrogate likelihood in the whitened coordinates u, where θ = center + scale @ u and u = whitening @ (θ − center).
+
+    Its loss is gᵀu + uᵀGu/2 + Σⱼ hⱼ·excess(ψⱼ, (Uu)ⱼ), where `gradient` is g (d,), `precision` is G (d, d), `design` is
+    U (m, d), `shape` is h (m,) and `tilt` is ψ (m,); see `cdajax.calibration.latents`. `prior` is the model's prior on
+    u, `loss` is the true loss at `center`, and `relaxation` is for `cdajax.kernels.steps.draw_gaussian`.
+    """
+
+    center: Array
+    scale: Array
+    whitening: Array
+    loss: Array
+    gradient: Array
+    precision: Array
+    design: Array
+    shape: Array
+    tilt: Array
+    prior: StandardPrior
+    relaxation: Array
+    latent: Latent = field(metadata={"static": True})
+
+    def surrogate_loss(self, whitened: Array) -> Array:
+        rows = self.shape * self.latent.excess(self.tilt, self.design @ whitened)
+        return rows.sum() + whitened @ (self.gradient + self.precision @ whitened / 2)
+
+
+def calibrate(
+    model: Regression, position: Position, *, latent: str = "inverse_gaussian", size: int | None = None
+) -> Calibration:
+    """Build the surrogate likelihood that `cda` proposes from, matched to the model at `position`.
+
+    This is a pure function, and works under `jit` and `vmap`. It reads the rows twice. The chain is exact whichever
+    position is used, as long as it stays fixed; it is fastest at the mode.
+
+    Parameters
+    ----------
+    latent
+        ``"inverse_gaussian"`` or ``"polya_gamma"``.
+    size
+        The most rows the surrogate may have. The default is 32 for each coefficient, from 128 to 2,048.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> model = cdajax.from_arrays([[1, 0], [1, 1]], [2, 5], family="binomial", trials=[1e5, 1e5])
+    >>> calibration = cdajax.calibrate(model, model.initial_position())
+    >>> algorithm = cdajax.cda(model, calibration)
+    """
+    size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=1)
+    return _calibrate(model, position, find_latent(latent), size)
+
+
+@jax.jit(static_argnums=(2, 3))
+@jax.default_matmul_precision("highest")
+def _calibrate(model: Regression, position: Position, latent: Latent, size: int) -> Calibration:
+    family, width = model.family, len(model.names)
+    center = model.flatten(position)
+    of_rows, posterior = model.expand(center)
+    whitening = jnp.linalg.cholesky(posterior.hessian).T
+    scale = jax.scipy.linalg.solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))
+    prior = model.prior.in_frame(center, scale)
+
+    def scores(rows: Rows) -> Array:
+        leverage = jnp.linalg.norm(rows.design @ scale[:width, :width], axis=1)
+        curvature = likelihood.row_derivatives(family, rows, center).curvature
+        return curvature * leverage**2 * jnp.exp(jnp.minimum(leverage, _MOST_LEVERAGE))
+
+    index, weights = select_rows(map_over_rows(scores, model.rows), size)
+    chosen = model.rows.take(index).weighted(weights)
+    derivatives = likelihood.row_derivatives(family, chosen, center)
+    shape, tilt, gain = latent.match(derivatives)
+
+    # `scale` is upper triangular, so the rows act on the first coordinates and a dispersion is left with a Gaussian.
+    design = chosen.design @ scale[:width, :width]
+    wanted = scale[:width, :width].T @ of_rows.hessian[:width, :width] @ scale[:width, :width]
+    stretch, leftover = restore_hessian((design.T * derivatives.curvature) @ design, wanted)
+    design = jnp.pad(gain[:, None] * design @ stretch, [(0, 0), (0, len(center) - width)])
+    precision = jnp.eye(len(center), dtype=center.dtype).at[:width, :width].set(leftover)
+    gradient = (of_rows.gradient + jax.grad(model.shared_loss)(center)) @ scale
+
+    # Given the latents the precision exceeds the posterior's by this share, and an equal relaxation cancels the lag.
+    surplus = ((shape * latent.mean(tilt)) @ (design**2).sum(1) + jnp.trace(leftover - wanted)) / len(center)
+    relaxation = -jnp.clip(surplus, 0, _MOST_RELAXATION)
+    loss = of_rows.value + model.shared_loss(center)
+    return Calibration(
+        center, scale, whitening, loss, gradient, precision, design, shape, tilt, prior, relaxation, latent
+    )

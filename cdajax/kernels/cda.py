@@ -1,0 +1,121 @@
+"""Calibrated data augmentation for a regression: the default kernel."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from cdajax.calibration.expansion import Expansion, keep_all_rows
+from cdajax.calibration.matched import Calibration
+from cdajax.kernels.gibbs import sweep
+from cdajax.kernels.steps import accept, acceptance_probability
+from cdajax.kernels.thinning import Thinning, light_log_ratio
+from cdajax.kernels.trajectory import Trajectory, integrate
+from cdajax.models.regression import Position, Regression
+from cdajax.random.streams import fast_key
+
+
+class CDAState(NamedTuple):
+    """The `position`, and the part of its loss that every step evaluates in full. That part depends on the parameters."""
+
+    position: Position
+    known_loss: Array
+
+
+class CDAInfo(NamedTuple):
+    """What one step did.
+
+    Attributes
+    ----------
+    acceptance_rate, is_accepted
+        The probability that the chain moved, and whether it did.
+    rows_read
+        The rows that the step's accepts evaluated.
+    gibbs_acceptance_rate, leapfrog_acceptance_rate
+        Only with a trajectory: the acceptance probability of the Gibbs proposal, and the one that the Hamiltonian
+        proposal would have if the guide were exact.
+    """
+
+    acceptance_rate: Array
+    is_accepted: Array
+    rows_read: Array
+    gibbs_acceptance_rate: Array | None = None
+    leapfrog_acceptance_rate: Array | None = None
+
+
+def _known_part(calibration: Calibration, thinning: Thinning | None) -> Expansion:
+    return keep_all_rows(calibration.center, calibration.loss) if thinning is None else thinning.expansion
+
+
+@jax.default_matmul_precision("highest")
+def init(position: Position, model: Regression, calibration: Calibration, thinning: Thinning | None = None) -> CDAState:
+    position = {name: jnp.asarray(value, jnp.result_type(calibration.center)) for name, value in position.items()}
+    return CDAState(position, _known_part(calibration, thinning).loss(model, model.flatten(position)))
+
+
+def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]:
+    """Build a kernel that proposes with `num_sweeps` Gibbs sweeps on the surrogate, and then along a trajectory if given."""
+
+    @jax.default_matmul_precision("highest")
+    def kernel(
+        rng_key: Array,
+        state: CDAState,
+        model: Regression,
+        calibration: Calibration,
+        thinning: Thinning | None = None,
+        trajectory: Trajectory | None = None,
+    ) -> tuple[CDAState, CDAInfo]:
+        def judge(key: Array, state: CDAState, old: Array, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
+            """Accept with probability min(1, the likelihood ratio times exp(`log_factor`))."""
+            rows_key, accept_key = jax.random.split(key)
+            proposed = CDAState(model.unflatten(new), _known_part(calibration, thinning).loss(model, new))
+            light, rows_read = light_log_ratio(rows_key, model, thinning, old, new)
+            log_ratio = state.known_loss - proposed.known_loss + light + log_factor
+            state, probability, is_accepted = accept(accept_key, log_ratio, state, proposed)
+            return state, CDAInfo(probability, is_accepted, rows_read)
+
+        keys = iter(jax.random.split(fast_key(rng_key), num_sweeps + 3))
+        old = model.flatten(state.position)
+        start = end = calibration.whitening @ (old - calibration.center)
+        for _ in range(num_sweeps):
+            end = sweep(next(keys), calibration, end)
+        surrogate_rise = calibration.surrogate_loss(end) - calibration.surrogate_loss(start)
+        state, gibbs = judge(next(keys), state, old, calibration.center + calibration.scale @ end, surrogate_rise)
+        if trajectory is None:
+            return state, gibbs
+
+        old = model.flatten(state.position)
+        new, kinetic_fall, energy_fall = integrate(next(keys), model, trajectory, old)
+        prior_rise = model.prior.logdensity(new) - model.prior.logdensity(old)
+        state, second = judge(next(keys), state, old, new, kinetic_fall + prior_rise)
+        return state, CDAInfo(
+            1 - (1 - gibbs.acceptance_rate) * (1 - second.acceptance_rate),
+            gibbs.is_accepted | second.is_accepted,
+            gibbs.rows_read + second.rows_read,
+            gibbs.acceptance_rate,
+            acceptance_probability(energy_fall),
+        )
+
+    return kernel
+
+
+def as_top_level_api(
+    model: Regression,
+    calibration: Calibration,
+    thinning: Thinning | None = None,
+    trajectory: Trajectory | None = None,
+    num_sweeps: int = 1,
+) -> SamplingAlgorithm:
+    """Bind the kernel to a model and its parameters. `cdajax.cda` documents them."""
+    kernel = build_kernel(num_sweeps)
+
+    def init_fn(position: Position, rng_key: Array | None = None) -> CDAState:
+        return init(position, model, calibration, thinning)
+
+    def step_fn(rng_key: Array, state: CDAState) -> tuple[CDAState, CDAInfo]:
+        return kernel(rng_key, state, model, calibration, thinning, trajectory)
+
+    return SamplingAlgorithm(init_fn, step_fn)

@@ -1,0 +1,99 @@
+"""The exact accept that reads a few rows.
+
+The loss is an `Expansion` plus the remainders Rᵢ of the *light* rows, those it does not keep. A Poisson number of
+light rows is read, each at a rate λᵢ ≥ |Rᵢ(new) − Rᵢ(old)|, and thinned. The counts that survive are auxiliary variables
+whose normalising constants cancel the unread rows. The rates are symmetric in the two points, so the chain is exact.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cdajax.calibration.expansion import Expansion
+from cdajax.families.base import Family
+from cdajax.kernels.pooling import pooled_sum
+from cdajax.models.likelihood import remainder_changes
+from cdajax.models.regression import Regression
+from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.random.poisson import poisson_at_least
+
+_ROWS_PER_BATCH = 32
+
+
+class Thinning(NamedTuple):
+    """The tables of the thinned accept.
+
+    Attributes
+    ----------
+    tickets : (T,)
+        Row numbers, with T a power of two. Row i appears ``ticket_counts[i]`` times, and a heavy row never.
+    whitening, radii, bounds
+        With r = ‖whitening @ (θ − center)‖, |Rᵢ(θ)| ≤ bounds[j]·(r/radii[j])³·ticket_counts[i]/T whenever r ≤ radii[j].
+    least_rate, most_rate
+        The mean number of rows to read is at least the first, which keeps the noise low. If it would exceed the second,
+        or a point is beyond the last radius, all rows are read instead.
+    """
+
+    expansion: Expansion
+    tickets: Array
+    ticket_counts: Array
+    whitening: Array
+    radii: Array
+    bounds: Array
+    least_rate: Array
+    most_rate: Array
+
+
+def _needed_rate(thinning: Thinning, theta: Array) -> Array:
+    radius = jnp.linalg.norm(thinning.whitening @ (theta - thinning.expansion.center))
+    return jnp.where(radius <= thinning.radii, thinning.bounds * (radius / thinning.radii) ** 3, jnp.inf).min()
+
+
+def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
+    (key, old, new, rate, count), (rows, thinning) = own, shared
+    num_tickets = len(thinning.tickets)
+    ticket_key, keep_key = jax.random.split(jax.random.fold_in(key, batch))
+    bits = jax.random.bits(ticket_key, (_ROWS_PER_BATCH,), jnp.uint32)
+    index = thinning.tickets[bits & (num_tickets - 1)]
+
+    change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new)
+    share = change / (rate / num_tickets * thinning.ticket_counts[index].astype(rate.dtype))
+    forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
+    is_dropped = jax.random.uniform(keep_key, share.shape, share.dtype) >= forward
+    is_spare = batch * _ROWS_PER_BATCH + jnp.arange(_ROWS_PER_BATCH) >= count
+    return jnp.log(jnp.where(is_dropped | is_spare, 1, jnp.maximum(backward, 0) / forward).prod())
+
+
+def _full_log_ratio(family: Family, _: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
+    rows, thinning = shared
+
+    def of_block(block: Rows, ticket_counts: Array) -> Array:
+        return jnp.where(ticket_counts > 0, remainder_changes(family, block, thinning.expansion.center, *own), 0).sum()
+
+    return -sum_over_rows(of_block, rows, thinning.ticket_counts)
+
+
+def light_log_ratio(
+    key: Array, model: Regression, thinning: Thinning | None, old: Array, new: Array
+) -> tuple[Array, Array]:
+    """Return the light rows' term in the log acceptance ratio of the move from θ = `old` to `new`, and the rows read."""
+    num_rows = len(model.rows.y)
+    if thinning is None:
+        return jnp.zeros((), old.dtype), jnp.int32(num_rows)
+
+    count_key, rows_key = jax.random.split(key)
+    needed = _needed_rate(thinning, old) + _needed_rate(thinning, new)
+    is_thinned = needed <= thinning.most_rate
+    rate, count = poisson_at_least(count_key, jnp.maximum(needed, thinning.least_rate))
+    count = jnp.where(is_thinned, count, 0)
+
+    shared = jax.tree.map(jnp.asarray, (model.rows, thinning))
+    batches, own = -(-count // _ROWS_PER_BATCH), (rows_key, old, new, rate, count)
+    thinned = pooled_sum(partial(_batch_log_ratio, model.family), batches, own, shared, most_at_once=1024)
+    passes = (~is_thinned).astype(jnp.int32)
+    full = pooled_sum(partial(_full_log_ratio, model.family), passes, (old, new), shared, most_at_once=1)
+    heavy = thinning.expansion.rows
+    return thinned + full, jnp.where(is_thinned, count + (0 if heavy is None else len(heavy.y)), num_rows)

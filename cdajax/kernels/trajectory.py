@@ -1,0 +1,41 @@
+"""A Hamiltonian proposal that is steered by a few rows, for posteriors too far from normal for the surrogate."""
+
+from typing import NamedTuple
+
+import jax
+from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
+from jax import Array, lax
+
+from cdajax.calibration.expansion import Expansion
+from cdajax.models.regression import Regression
+
+_JITTER = 0.4
+
+
+class Trajectory(NamedTuple):
+    """`num_steps` leapfrog steps of about `step_size`, on the loss `guide`, in the coordinates u of θ = θ₀ + scale @ u.
+
+    The leapfrog is reversible and keeps volume under any force, so the guide need not be the true loss.
+    """
+
+    guide: Expansion
+    scale: Array
+    step_size: Array
+    num_steps: Array
+
+
+def integrate(key: Array, model: Regression, trajectory: Trajectory, theta: Array) -> tuple[Array, Array, Array]:
+    """Return the end point, the fall in kinetic energy, and the fall in the guide's total energy."""
+    momentum_key, size_key = jax.random.split(key)
+
+    def logdensity(whitened: Array) -> Array:
+        point = theta + trajectory.scale @ whitened
+        return model.prior.logdensity(point) - trajectory.guide.loss(model, point)
+
+    momentum = jax.random.normal(momentum_key, theta.shape, theta.dtype)
+    step_size = trajectory.step_size * jax.random.uniform(size_key, (), theta.dtype, 1 - _JITTER, 1 + _JITTER)
+    leapfrog = velocity_verlet(logdensity, lambda momentum: momentum @ momentum / 2)
+    start = IntegratorState(0 * theta, momentum, *jax.value_and_grad(logdensity)(0 * theta))
+    end = lax.fori_loop(0, trajectory.num_steps, lambda _, state: leapfrog(state, step_size), start)
+    kinetic_fall = (momentum @ momentum - end.momentum @ end.momentum) / 2
+    return theta + trajectory.scale @ end.position, kinetic_fall, kinetic_fall + end.logdensity - start.logdensity

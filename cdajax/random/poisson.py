@@ -1,0 +1,31 @@
+"""Poisson counts without a loop, for a caller that is free to round its rate up."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import pdtr
+
+RATES = 8 * 2 ** (np.arange(50) / 4)
+_SIDE = 64
+
+
+@cache
+def _distribution_tables() -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate each rate's distribution function over a window that leaves out less than float64 can resolve."""
+    lowest = np.maximum(np.floor(RATES - 10 * np.sqrt(RATES)), 0)
+    table = pdtr(lowest[:, None] + np.arange(_SIDE**2), RATES[:, None])
+    return lowest.astype(np.int32), table.reshape(len(RATES), _SIDE, _SIDE)
+
+
+def poisson_at_least(key: Array, least_rate: Array) -> tuple[Array, Array]:
+    """Return the first of `RATES` that reaches `least_rate` (or the last), and a Poisson count with that mean."""
+    lowest, table = _distribution_tables()
+    rates, fine = jnp.asarray(RATES, least_rate.dtype), jnp.asarray(table, least_rate.dtype)
+    level = (rates[:-1] < least_rate).sum(dtype=jnp.int32)
+    uniform = jax.random.uniform(key, dtype=least_rate.dtype)
+    line = (jnp.asarray(table[:, :, -1], least_rate.dtype)[level] <= uniform).sum(dtype=jnp.int32)
+    within = (fine[level, line] <= uniform).sum(dtype=jnp.int32)
+    return rates[level], jnp.asarray(lowest)[level] + _SIDE * line + within
