@@ -1,0 +1,129 @@
+"""Checking the options of the paper's samplers, on the host."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from cdajax.calibration.paper.augmentations import Logistic, Probit, find_augmentation
+from cdajax.errors import InputError, suggest
+from cdajax.models.inputs import Source
+from cdajax.models.regression import Regression
+
+MOST_TRIALS = 50_000_000
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"`{name}` is {value!r}, but it must be a whole number, at least {least}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, most: float = math.inf) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and 0 < value <= most):
+        bound = "finite" if most == math.inf else f"at most {most:g}"
+        raise InputError(f"`{name}` is {value!r}, but it must be a number above 0, and {bound}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"`{name}` is {value!r}, but it must be True or False.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, valid: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in valid:
+        raise InputError(f"`{name}` cannot be {value!r}. {suggest(value, valid)}")
+    return value
+
+
+def unmerge(model: Regression) -> Regression:
+    """Return the same model with one row for each of the user's, in their order.
+
+    A model merges rows that have equal predictors, and the rules give one (r, b) for each merged row. Unmerge it first
+    to see them row by row.
+
+    Examples
+    --------
+    >>> import numpy as np, cdajax
+    >>> model = cdajax.from_arrays(np.ones((50, 1)), np.arange(50) < 2)
+    >>> len(model.rows.y), len(cdajax.paper.unmerge(model).rows.y)
+    (1, 50)
+    """
+    if model.origin is None:
+        return model
+    index, y, size = model.origin
+    return replace(model, rows=model.rows.take(index)._replace(y=y, size=size), origin=None)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        if np.asarray(value).dtype.kind not in "iuf":
+            raise TypeError
+        values = np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"`{name}` is {value!r}, but it must be one real number, or one for each row.") from None
+    flat = values.ravel()
+    Source().refuse(name, flat, ~np.isfinite(flat), "but it must be finite.")
+    if name == "r":
+        Source().refuse(name, flat, flat <= 0, "but it must be positive. r = 1 leaves a row as it is.")
+    return values
+
+
+def fixed_calibration(model: Regression, r: Any, b: Any) -> tuple[Regression, dict[str, Any]]:
+    """Check r and b, and return them with the model whose rows they belong to: the merged ones or the user's."""
+    if r is None or b is None:
+        raise InputError("Give both `r` and `b` to fix the calibration, or neither to adapt it.")
+    parameters = {"r": _numbers("r", r), "b": _numbers("b", b)}
+    num_rows = len(model.rows.y if model.origin is None else model.origin.index)
+    shapes = {value.shape for value in parameters.values()} - {()}
+    if shapes == {(num_rows,)}:
+        return unmerge(model), parameters
+    if shapes - {model.rows.y.shape}:
+        raise InputError(
+            f"`r` has shape {parameters['r'].shape} and `b` has shape {parameters['b'].shape}. Each must be one "
+            f"number, or one for each of the {num_rows} rows."
+        )
+    return model, parameters
+
+
+def probit_settings(model: Regression) -> tuple[tuple[str, int], ...]:
+    """Return the number of latents as a kernel's setting, if the model needs one for each trial."""
+    if not isinstance(find_augmentation(model.family), Probit):
+        return ()
+    if isinstance(model.rows.size, jax.core.Tracer):
+        raise InputError("A probit kernel counts its latents on the host. Close over the model instead of tracing it.")
+    y, size = np.asarray(model.rows.y), np.asarray(model.rows.size)
+    cure = "Use sampler 'auto', 'cda', 'nuts' or 'metropolis', or the logit link."
+    if max(np.abs(y - np.round(y)).max(), np.abs(size - np.round(size)).max()) > 1e-9:
+        raise InputError(f"Probit augmentation draws one latent per trial, so `weights` must be whole numbers. {cure}")
+    if size.sum() > MOST_TRIALS:
+        raise InputError(
+            f"Probit augmentation draws one latent per trial, and {size.sum():.3g} trials are more than the "
+            f"{MOST_TRIALS:,} it allows. {cure}"
+        )
+    return (("num_trials", int(np.round(size).sum())),)
+
+
+def check_surrogate_is_proper(model: Regression, r: Any, limit: float | None = None) -> None:
+    """A Gibbs sampler has no accept step to hold it, so under a flat prior it can drift off for ever."""
+    augmentation = find_augmentation(model.family, limit)
+    is_traced = any(isinstance(value, jax.core.Tracer) for value in (r, model.rows.y))
+    if is_traced or not isinstance(augmentation, Logistic) or np.any(model.prior.matrix):
+        return
+    y = np.asarray(model.rows.y)
+    shape = np.asarray(r) * augmentation.limit * np.asarray(model.rows.size)
+    if (shape < y).any():
+        first, name = np.argmax(shape < y), "r" if limit is None else "limit"
+        raise InputError(
+            f"Under a flat prior the surrogate posterior can be improper: a row has {y[first]:g} events, but `{name}` "
+            f"leaves it only {shape[first]:g} trials. Raise `{name}`, or use a proper prior."
+        )

@@ -1,0 +1,71 @@
+"""The paper's regression kernels with checked arguments, each bound to its data."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cdajax.adaptation.paper import checks
+from cdajax.errors import InputError
+from cdajax.kernels import paper as kernels
+from cdajax.kernels.chains import Sampler
+from cdajax.models.regression import Regression
+
+
+def cda(model: Regression, r: Any, b: Any) -> Sampler:
+    model, parameters = checks.fixed_calibration(model, r, b)
+    return Sampler(kernels.cda.as_top_level_api, model, parameters, checks.probit_settings(model))
+
+
+def cda_gibbs(model: Regression, r: Any, b: Any) -> Sampler:
+    model, parameters = checks.fixed_calibration(model, r, b)
+    checks.check_surrogate_is_proper(model, parameters["r"])
+    return Sampler(kernels.gibbs.as_top_level_api, model, parameters, checks.probit_settings(model))
+
+
+def da(model: Regression) -> Sampler:
+    return Sampler(kernels.gibbs.as_top_level_api, model, {}, checks.probit_settings(model))
+
+
+def px_da(model: Regression) -> Sampler:
+    return Sampler(kernels.px_da.as_top_level_api, model, {}, checks.probit_settings(model))
+
+
+def nb_da(model: Regression, limit: float) -> Sampler:
+    limit = checks.positive("limit", limit)
+    checks.check_surrogate_is_proper(model, 1.0, limit)
+    return Sampler(kernels.gibbs.as_top_level_api, model, {}, (("limit", limit),))
+
+
+def scaled_da(model: Regression, alpha: float) -> Sampler:
+    parameters = {"alpha": checks.positive("alpha", alpha)}
+    return Sampler(kernels.scaled_da.as_top_level_api, model, parameters, checks.probit_settings(model))
+
+
+def metropolis(model: Regression, scale: float, local: bool) -> Sampler:
+    parameters: dict[str, Any] = {"scale": checks.positive("scale", scale)}
+    if not checks.flag("local", local):
+        parameters["factor"] = np.linalg.inv(model.laplace.scale).T
+    return Sampler(kernels.metropolis.as_top_level_api, model, parameters)
+
+
+def subsampled(model: Regression, key: Array, fraction: float, redraw: bool, r: Any = None, b: Any = None) -> Sampler:
+    """Subsample the user's rows, with CDA if `r` and `b` are given. `key` shuffles the rows without events."""
+    fraction, redraw = checks.positive("fraction", fraction, most=1), checks.flag("redraw", redraw)
+    parameters: dict[str, Any] = {}
+    if r is not None or b is not None:
+        calibrated, parameters = checks.fixed_calibration(model, r, b)
+        if calibrated.origin is not None:
+            index = calibrated.origin.index
+            parameters = {name: value[index] if value.ndim else value for name, value in parameters.items()}
+    model = checks.unmerge(model)
+    y, size = np.asarray(model.rows.y), np.asarray(model.rows.size)
+    ones, zeros = np.flatnonzero(y > 0), np.flatnonzero((y == 0) & (size > 0))
+    if not len(zeros):
+        raise InputError("Every row has an event, so there is nothing to subsample. Use sampler 'paper_cda' or 'da'.")
+    np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32))).shuffle(zeros)
+    count = math.ceil(fraction * len(zeros))
+    parameters |= {"ones": ones, "zeros": zeros if redraw else zeros[:count], "weight": len(zeros) / count}
+    return Sampler(kernels.subsampled.as_top_level_api, model, parameters, (("count", count),))

@@ -1,0 +1,1 @@
+"""The surrogate likelihoods of Duan, Johndrow and Dunson, and their rules for the scale r and the shift b."""

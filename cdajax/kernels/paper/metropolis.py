@@ -1,0 +1,59 @@
+"""Metropolis-Hastings with the proposal N(θ, s²·I(θ)⁻¹), where I is the Hessian of the negative log posterior."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from cdajax.kernels.paper import sweep
+from cdajax.kernels.paper.sweep import Info
+from cdajax.models.regression import Position, Regression
+
+
+class MetropolisState(NamedTuple):
+    """A point with its log density and the Cholesky `factor` of the information that proposals from it use."""
+
+    position: Position
+    theta: Array
+    logdensity: Array
+    factor: Array
+
+
+def _state_at(model: Regression, theta: Array, factor: Array | None) -> MetropolisState:
+    if factor is None:
+        value, _, hessian = model.expand(theta)[1]
+        return MetropolisState(model.unflatten(theta), theta, -value, jnp.linalg.cholesky(hessian))
+    logdensity = model.prior.logdensity(theta) - model.shared_loss(theta) - model.loss(theta)
+    return MetropolisState(model.unflatten(theta), theta, logdensity, jnp.asarray(factor))
+
+
+def log_proposal(start: MetropolisState, end: MetropolisState, scale: float) -> Array:
+    whitened = (end.theta - start.theta) @ start.factor / scale
+    return jnp.log(jnp.diag(start.factor)).sum() - whitened @ whitened / 2
+
+
+def init(position: Position, model: Regression, factor: Array | None = None) -> MetropolisState:
+    return _state_at(model, model.flatten(position), factor)
+
+
+def build_kernel() -> Callable[..., tuple[MetropolisState, Info]]:
+    def kernel(
+        rng_key: Array, state: MetropolisState, model: Regression, scale: float, factor: Array | None = None
+    ) -> tuple[MetropolisState, Info]:
+        normal_key, accept_key = jax.random.split(rng_key)
+        noise = scale * jax.random.normal(normal_key, state.theta.shape, state.theta.dtype)
+        proposed = _state_at(model, state.theta + solve_triangular(state.factor, noise, lower=True, trans="T"), factor)
+        hastings = log_proposal(proposed, state, scale) - log_proposal(state, proposed, scale)
+        return sweep.decide(accept_key, proposed.logdensity - state.logdensity + hastings, state, proposed)
+
+    return kernel
+
+
+def as_top_level_api(model: Regression, scale: float = 1.0, factor: Array | None = None) -> SamplingAlgorithm:
+    """`factor`, if given, is the Cholesky factor of a fixed information in θ, which then replaces I(θ)."""
+    return sweep.as_algorithm(partial(init, factor=factor), build_kernel(), model, scale, factor)
