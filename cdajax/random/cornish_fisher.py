@@ -47,8 +47,8 @@ def _relative_cumulants(tilt: Array) -> list[Array]:
 
     variance = cumulant(2)
     summed = [variance / mean**2] + [cumulant(n) / variance * (mean / variance) ** (n - 2) for n in range(3, 7)]
-    inverse_gaussian = [2 / tilt, 3.0, 15.0, 105.0, 945.0]
-    return [jnp.where(tilt < FAR_TILT, *pair) for pair in zip(summed, inverse_gaussian, strict=True)]
+    inverse_gaussian: list[Array | float] = [2 / tilt, 3.0, 15.0, 105.0, 945.0]
+    return [jnp.where(tilt < FAR_TILT, exact, limit) for exact, limit in zip(summed, inverse_gaussian, strict=True)]
 
 
 def _expansion(z: Array, k3: Array, k4: Array, k5: Array, k6: Array) -> Array:

@@ -30,7 +30,7 @@ def laplace(h, c, t, centre):
     return mpmath.exp(h * mpmath.log(ratio) + t * centre)
 
 
-@mpmath.workdps(80)
+@mpmath.workdps(150)
 def laplace_error(draws, h, c):
     """The worst error of the empirical transform, in units of a tolerance of about five standard errors."""
     eps, z = float(np.finfo(draws.dtype).eps), np.asarray(draws, float)

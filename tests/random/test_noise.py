@@ -1,0 +1,22 @@
+"""The noise that the samplers are built on."""
+
+import jax
+import numpy as np
+import pytest
+
+from cdajax.random.noise import box_muller, open_uniform, substream
+from cdajax.random.streams import fast_key
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_box_muller_is_accurate_to_rounding(dtype):
+    radial, angular = np.random.default_rng(0).uniform(1e-6, 1, (2, 1_000)).astype(dtype)
+    expected = np.sqrt(-2 * np.log(radial.astype(float))) * np.sin(np.pi * (angular.astype(float) - 0.5))
+    np.testing.assert_allclose(jax.jit(box_muller)(radial, angular), expected, rtol=5 * np.finfo(dtype).eps)
+
+
+def test_neighbouring_substreams_are_uncorrelated_and_on_the_open_grid():
+    draw = jax.vmap(lambda i: open_uniform(substream(fast_key(jax.random.key(0)), i), (100_000,), np.float32))
+    uniform = np.asarray(jax.jit(draw)(np.arange(6)), float)
+    assert np.abs(np.corrcoef(uniform) - np.eye(6)).max() < 5 / np.sqrt(100_000)
+    assert (uniform * 2**24 % 2 == 1).all()
