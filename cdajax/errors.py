@@ -13,10 +13,10 @@ class FitWarning(UserWarning):
     """A fit finished, but its draws should not be trusted as they are."""
 
 
-def check_count(name: str, value: object, *, least: int) -> int:
-    """Return `value` if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"`{name}` is {value!r}, but it must be an integer of at least {least}.")
+def check_count(name: str, value: object, *, least: int, most: int = 2**31 - 1) -> int:
+    """Return `value` if it is a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"`{name}` is {value!r}, but it must be an integer from {least} to {most:,}.")
     return int(value)
 
 

@@ -1,13 +1,12 @@
 """How far each row is from its quadratic expansion, and the tables that follow from that."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import chdtri
 
 from cdajax.calibration.compression import select_rows
@@ -66,9 +65,10 @@ def power_of_two(least: float) -> int:
     return 2 ** math.ceil(math.log2(max(least, 1)))
 
 
-def roughness(model: Regression, survey: Survey) -> float:
-    """Return the sum of the rows' typical remainders, counting no row for more than 1."""
-    return float(np.minimum(_bounds(model, survey, 1.0), 1).sum())
+def surrogate_size(model: Regression, survey: Survey) -> int:
+    """Choose enough rows that sampling them adds little to the surrogate's error. It grows with the rows' remainders."""
+    roughness = np.minimum(_bounds(model, survey, 1.0), 1).sum()
+    return power_of_two(np.clip(50 * roughness**2, max(3 * len(model.names), 16), max(16 * len(model.names), 256)))
 
 
 def _issue_tickets(demand: np.ndarray, is_light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
+
+# Pilot runs and sampling use the same length, so that they share one compiled program.
+STRETCH_LENGTH = 1000
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +51,10 @@ class Stretch(NamedTuple):
     stats: dict[str, Array]
     means: dict[str, Array]
     squares: dict[str, Array]
+
+    def on_host(self, count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Return the first `count` draws and statistics."""
+        return jax.tree.map(lambda buffer: np.asarray(buffer)[:count], (self.draws, self.stats))
 
 
 def chain_keys(key: Array, num_chains: int) -> Array:

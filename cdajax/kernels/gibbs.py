@@ -1,7 +1,6 @@
 """One Gibbs sweep on a matched surrogate."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from cdajax.calibration.matched import Calibration

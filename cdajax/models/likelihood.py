@@ -59,25 +59,22 @@ def _loss_and_gradient(family: Family, theta: Array, rows: Rows) -> tuple[Array,
     return row_losses(family, rows, theta).sum(), gradient
 
 
-def total_loss(family: Family, rows: Rows, theta: Array) -> Array:
+def total_loss(family: Family, rows: Rows, theta: Array, *, in_blocks: bool = True) -> Array:
     """Return the loss of all `rows`. Its gradient in `theta` comes from the same pass and stores nothing of size n."""
-    return _total_loss(family, jax.tree.map(jnp.asarray, rows), theta)
 
+    @jax.custom_jvp
+    def loss(rows: Rows, theta: Array) -> Array:
+        return sum_over_rows(lambda block: row_losses(family, block, theta).sum(), rows, in_blocks=in_blocks)
 
-def _summed_loss(family: Family, rows: Rows, theta: Array) -> Array:
-    return sum_over_rows(lambda block: row_losses(family, block, theta).sum(), rows)
+    @partial(loss.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Rows, Array], tangents: tuple[Rows, Array]) -> tuple[Array, Array]:
+        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
+            raise NotImplementedError("A cdajax log density can be differentiated in the position, not in the data.")
+        rows, theta = primals
+        value, gradient = sum_over_rows(partial(_loss_and_gradient, family, theta), rows, in_blocks=in_blocks)
+        return value, (gradient * tangents[1]).sum()
 
-
-def _summed_loss_jvp(family: Family, primals: tuple[Rows, Array], tangents: tuple[Rows, Array]) -> tuple[Array, Array]:
-    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
-        raise NotImplementedError("A cdajax log density can be differentiated in the position, but not in the data.")
-    rows, theta = primals
-    value, gradient = sum_over_rows(partial(_loss_and_gradient, family, theta), rows)
-    return value, (gradient * tangents[1]).sum()
-
-
-_total_loss = jax.custom_jvp(_summed_loss, nondiff_argnums=(0,))
-_total_loss.defjvp(_summed_loss_jvp, symbolic_zeros=True)
+    return loss(jax.tree.map(jnp.asarray, rows), theta)
 
 
 def expand(family: Family, rows: Rows, theta: Array) -> Quadratic:

@@ -88,6 +88,10 @@ class Regression:
         position = {"beta": jnp.matmul(self.to_user, theta[: len(self.names)], precision="highest")}
         return position if self.family.dispersion is None else position | {"log_dispersion": theta[-1]}
 
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        return ("beta",) if self.family.dispersion is None else ("beta", "dispersion")
+
     def variables(self, position: Position) -> dict[str, Array]:
         """Return what a result stores of `position`."""
         if self.family.dispersion is None:

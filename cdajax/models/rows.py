@@ -38,12 +38,12 @@ def _block_at(tree: Any, start: Array, length: int) -> Any:
     return jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, length), tree)
 
 
-def sum_over_rows(function: Callable[..., Any], rows: Rows, *columns: Array) -> Any:
+def sum_over_rows(function: Callable[..., Any], rows: Rows, *columns: Array, in_blocks: bool = True) -> Any:
     """Add up ``function(block of rows, *blocks of columns)``, a pytree to which rows of size zero add nothing."""
     num_rows = rows.y.shape[0]
     count, length = _blocks(num_rows)
     data = jax.tree.map(jnp.asarray, (rows, *columns))
-    if count == 1:
+    if count == 1 or not in_blocks:
         return function(*data)
 
     def one_block(first: Array) -> Any:

@@ -1,0 +1,150 @@
+"""Warm-up for the default kernel: calibrate at the mode, try it, and add a trajectory if the posterior is hard."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from blackjax.adaptation.base import AdaptationResults
+from jax import Array
+
+from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, run_pilot
+from cdajax.adaptation.plan import Plan, dispersed_starts
+from cdajax.adaptation.survey import Survey, build_guide, build_thinning, surrogate_size, survey_rows
+from cdajax.calibration.latents import find_latent
+from cdajax.calibration.matched import calibrate
+from cdajax.errors import InputError, check_count
+from cdajax.kernels import cda
+from cdajax.kernels.chains import Sampler, start_chains
+from cdajax.kernels.trajectory import Trajectory
+from cdajax.models.regression import Position, Regression
+
+_DEFAULT_WARMUP = 200
+_LEAST_PILOT = 50
+_EASY_EFFICIENCY = 0.25
+_TARGET_LEAPFROG_ACCEPTANCE = 0.85
+_TRAJECTORY_LENGTH = 1.5
+_MOST_LEAPFROG_STEPS = 256
+_REFITS = 2
+
+
+class Options(NamedTuple):
+    """The choices that warm-up makes, where None leaves one to it. `cdajax.calibration_adaptation` documents them."""
+
+    latent: str = "inverse_gaussian"
+    size: int | None = None
+    num_sweeps: int = 1
+    trajectory: bool | None = None
+    radius: float | None = None
+
+    def check(self) -> "Options":
+        find_latent(self.latent)
+        check_count("num_sweeps", self.num_sweeps, least=1)
+        if self.size is not None:
+            check_count("size", self.size, least=1)
+        if self.trajectory not in (None, True, False):
+            raise InputError(f"`trajectory` is {self.trajectory!r}, but it must be True, False or None.")
+        if self.radius is not None and not (isinstance(self.radius, int | float) and 0 < self.radius < math.inf):
+            raise InputError(f"`radius` is {self.radius!r}, but it must be a positive number.")
+        return self
+
+
+def _with(sampler: Sampler, **parameters: object) -> Sampler:
+    return replace(sampler, parameters=sampler.parameters | parameters)
+
+
+def _refit_normal(survey: Survey, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    """Move the survey's normal to the pilot's mean and covariance, as far as the pilot's noise allows."""
+    whitened = np.linalg.solve(survey.scale, (pilot.thetas.reshape(-1, len(survey.center)) - survey.center).T).T
+    count, width = len(whitened) * min(pilot.efficiency(), 0.5) + PILOT_CHAINS, whitened.shape[1]
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(whitened.T)))
+    # Noise alone spreads the eigenvalues over about (1 ± √(width/count))². Keep only what lies beyond that.
+    logs, noise = np.log(np.clip(values, 1e-2, None)), 2 * np.log1p(np.sqrt(width / count))
+    logs = np.where(logs > noise, logs - noise**2 / np.maximum(logs, noise), np.minimum(logs + 3 * noise, 0))
+    return survey.center + survey.scale @ whitened.mean(0), survey.scale @ (vectors * np.exp(logs / 2))
+
+
+def _tune_trajectory(
+    sampler: Sampler, survey: Survey, key: Array, positions: Position, step_size: float, num_steps: int
+) -> tuple[Sampler, Pilot]:
+    """Find a step size by stochastic approximation, then run a pilot with it."""
+    guide, rounds = build_guide(sampler.model, survey), 12
+
+    def steered(step_size: float) -> Sampler:
+        leaps = min(math.ceil(_TRAJECTORY_LENGTH / step_size), _MOST_LEAPFROG_STEPS)
+        return _with(sampler, trajectory=Trajectory(guide, survey.scale, np.float64(step_size), np.int32(leaps)))
+
+    for index in range(rounds):
+        trial = run_pilot(steered(step_size), jax.random.fold_in(key, index), positions, max(num_steps // 20, 5))
+        error = trial.stats["leapfrog_acceptance_rate"] - _TARGET_LEAPFROG_ACCEPTANCE
+        positions, step_size = trial.positions, min(step_size * math.exp(4 * error / (index + 2) ** 0.7), 1.0)
+    return steered(step_size), run_pilot(steered(step_size), jax.random.fold_in(key, rounds), positions, num_steps)
+
+
+def _tune(
+    model: Regression, key: Array, num_steps: int, options: Options, position: Position | None
+) -> tuple[Sampler, Pilot]:
+    """Return the tuned kernel and its last pilot. Each stage of warm-up runs four chains for `num_steps` steps."""
+    num_steps = max(num_steps, _LEAST_PILOT)
+    start_key, pilot_key, *tuning_keys = jax.random.split(key, 3 + _REFITS)
+    data = jax.device_put(model)
+    survey = survey_rows(data, *model.laplace)
+    thinning, size = build_thinning(data, survey, options.radius), options.size or surrogate_size(data, survey)
+    del survey  # two arrays of length n, which only a hard posterior needs again
+    calibration = calibrate(data, model.initial_position(), latent=options.latent, size=size)
+    parameters = {"calibration": calibration, "thinning": thinning, "trajectory": None}
+    sampler = Sampler(cda.as_top_level_api, data, parameters, (("num_sweeps", options.num_sweeps),))
+    starts = dispersed_starts(model, start_key, PILOT_CHAINS)
+    if position is not None:
+        starts = jax.tree.map(lambda all_chains, first: all_chains.at[0].set(first), starts, position)
+    pilot = run_pilot(sampler, pilot_key, starts, num_steps)
+
+    # The surrogate is Gaussian in a dispersion, whose true tails are heavier, and a pilot is too short to show that.
+    is_hard = model.family.dispersion is not None or pilot.efficiency() < _EASY_EFFICIENCY
+    if not (is_hard if options.trajectory is None else options.trajectory):
+        return sampler, pilot
+
+    survey = survey_rows(data, *model.laplace)
+    step_size = len(survey.center) ** -0.25
+    for stage, tuning_key in enumerate(tuning_keys):
+        if stage:
+            survey = survey_rows(data, *_refit_normal(survey, pilot))
+            sampler = _with(sampler, thinning=build_thinning(data, survey, options.radius))
+        sampler, pilot = _tune_trajectory(sampler, survey, tuning_key, pilot.positions, step_size, num_steps)
+        step_size = float(sampler.parameters["trajectory"].step_size)
+    return sampler, pilot
+
+
+def run(
+    model: Regression, key: Array, position: Position, num_steps: int, options: Options
+) -> tuple[AdaptationResults, dict[str, float]]:
+    """Tune, and return the state of the chain that began at `position`, the parameters, and the pilot's statistics."""
+    sampler, pilot = _tune(model, key, num_steps, options, position)
+    state = jax.tree.map(lambda leaf: leaf[0], start_chains(sampler, pilot.positions))
+    return AdaptationResults(state, sampler.parameters | dict(sampler.settings)), pilot.stats
+
+
+def plan_cda_with_pilot(
+    model: Regression, key: Array, chains: int, warmup: int | None, options: Options | None = None
+) -> tuple[Plan, Pilot]:
+    warmup = _DEFAULT_WARMUP if warmup is None else warmup
+    tune_key, start_key = jax.random.split(key)
+    sampler, pilot = _tune(model, tune_key, warmup, options or Options(), None)
+    return Plan("cda", sampler, dispersed_starts(model, start_key, chains), burn_in=warmup), pilot
+
+
+def plan_cda(
+    model: Regression,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    latent: str = "inverse_gaussian",
+    size: int | None = None,
+    num_sweeps: int = 1,
+    trajectory: bool | None = None,
+    radius: float | None = None,
+) -> Plan:
+    options = Options(latent, size, num_sweeps, trajectory, radius).check()
+    return plan_cda_with_pilot(model, key, chains, warmup, options)[0]

@@ -1,0 +1,64 @@
+"""Short trial runs, and what they say about a sampler's efficiency.
+
+Costs are counted and not timed, so that a seed gives the same choices on a busy machine as on an idle one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from cdajax.kernels.chains import STRETCH_LENGTH, Sampler, advance, chain_keys, start_chains
+from cdajax.models.regression import Regression
+
+PILOT_CHAINS = 4
+
+
+class Pilot(NamedTuple):
+    """The last positions of a trial run, its θ (steps, chains, d), and the means of its statistics."""
+
+    positions: Any
+    thetas: np.ndarray
+    stats: dict[str, float]
+
+    def efficiency(self) -> float:
+        """Guess the effective draws per step of the worst coordinate, from how far it moves in one step."""
+        jumps = (np.diff(self.thetas, axis=0) ** 2).mean(axis=(0, 1))
+        lag_one = np.max(1 - jumps / (2 * self.thetas.var(axis=(0, 1)) + 1e-300))
+        return float(np.clip((1 - lag_one) / (1 + max(lag_one, 0)), 1e-6, 1))
+
+
+def run_pilot(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
+    """Run `num_steps` steps from `positions`, and leave out the first fifth."""
+    model: Regression = sampler.model
+    keys, states, pieces = chain_keys(key, PILOT_CHAINS), start_chains(sampler, positions), []
+    for first in range(0, num_steps, STRETCH_LENGTH):
+        count = min(STRETCH_LENGTH, num_steps - first)
+        stretch = advance(sampler, keys, states, first, count, 1, STRETCH_LENGTH, None)
+        states = stretch.states
+        pieces.append(stretch.on_host(count))
+    draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :], *pieces)
+    thetas = draws["beta"] @ np.asarray(model.from_user).T
+    if "dispersion" in draws:
+        thetas = np.dstack([thetas, np.log(draws["dispersion"])])
+    return Pilot(states.position, thetas, {name: float(values.mean()) for name, values in stats.items()})
+
+
+def gradient_cost(num_rows: int, width: int) -> float:
+    """Return the rough cost, in CPU nanoseconds, of one leapfrog step on this many rows."""
+    return 1500 + num_rows * (4 + 0.25 * width)
+
+
+def cda_cost(sampler: Sampler, pilot: Pilot) -> float:
+    """Return the rough cost of one CDA step, in the units of `gradient_cost`."""
+    num_rows, width = sampler.model.rows.design.shape
+    calibration, thinning, trajectory = (sampler.parameters[name] for name in ("calibration", "thinning", "trajectory"))
+    accepts = 1 if trajectory is None else 2
+    in_order = accepts * (num_rows if thinning is None else len(thinning.expansion.rows.y))
+    cost = len(calibration.shape) * (30 + 0.1 * width**2) + 0.1 * width**3
+    cost += gradient_cost(in_order, width) + (pilot.stats["rows_read"] - in_order) * (35 + 2 * width)
+    if trajectory is not None:
+        guide_rows = num_rows if trajectory.guide.rows is None else len(trajectory.guide.rows.y)
+        cost += (int(trajectory.num_steps) + 1) * gradient_cost(guide_rows, width)
+    return cost
