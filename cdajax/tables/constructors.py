@@ -1,14 +1,21 @@
 """The two ways to make a model: from arrays, and from a formula and a table."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from cdajax.errors import InputError
 from cdajax.families import find_family
+from cdajax.families.base import Family
 from cdajax.models.building import build_regression
-from cdajax.models.inputs import Source, check_observations
+from cdajax.models.group_inputs import Grouping, check_groups
+from cdajax.models.group_priors import GroupPrior
+from cdajax.models.inputs import Observations, Source, check_observations
+from cdajax.models.mixed import Mixed
+from cdajax.models.mixed_building import build_mixed
 from cdajax.models.priors import Prior
 from cdajax.models.regression import Regression
 
@@ -23,9 +30,11 @@ def from_arrays(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
+    groups: Any = None,
     prior: Prior | None = None,
+    group_prior: GroupPrior | Mapping[str, GroupPrior] | None = None,
     names: Sequence[str] | None = None,
-) -> Regression:
+) -> Regression | Mixed:
     """Make a model from a design matrix and an outcome.
 
     Parameters
@@ -44,9 +53,16 @@ def from_arrays(
         A weight of k counts as k copies of the row.
     offset, exposure : (n,)
         `offset` and log(`exposure`) are added to the linear predictor.
+    groups
+        For a mixed model: a label for each row (strings, numbers or a categorical), or a dict or a frame of such
+        columns, by name. Each adds a random intercept. A dict's value may be a tuple ``(labels, x)``, for a random
+        slope on x. A lone column without a name is called ``"group"``.
     prior
         `Normal`, `StudentT` or `Flat`. The default is N(0, 10²) on the intercept at centred predictors, N(0, 2.5²) on
         0/1 columns and N(0, (2.5/sd)²) on the others.
+    group_prior
+        On the groups' standard deviations: `HalfStudentT`, `FlatVariance`, or a dict of these by group. The default is
+        half-t(3, 0, 2.5).
     names
         The coefficients' labels. The default is the columns of `X` if it is a frame, or else ``x0``, ``x1``, ...
 
@@ -61,11 +77,14 @@ def from_arrays(
     >>> model = cdajax.from_arrays([[1.0]], [1], family="binomial", trials=[1e6], prior=cdajax.Flat())
     >>> round(float(model.initial_position()["beta"][0]), 2)
     -13.82
+    >>> cdajax.from_arrays([[1.0]] * 3, [0, 4, 1], family="poisson", groups={"site": ["b", "a", "c"]})
+    Mixed(poisson, log link, coefficients: x0; groups: site (3 levels))
     """
     likelihood = find_family(family, link)
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
     observations = check_observations(X, y, columns, names, family, likelihood, Source())
-    return build_regression(observations, likelihood, prior, family_name=family)
+    groupings = {} if groups is None else check_groups(groups, len(observations.y))
+    return _build(observations, groupings, likelihood, prior, group_prior, family_name=family)
 
 
 def from_formula(
@@ -79,8 +98,9 @@ def from_formula(
     offset: str | ArrayLike | None = None,
     exposure: str | ArrayLike | None = None,
     prior: Prior | None = None,
+    group_prior: GroupPrior | Mapping[str, GroupPrior] | None = None,
     drop_missing: bool = False,
-) -> Regression:
+) -> Regression | Mixed:
     """Make a model from a formula and a table.
 
     Parameters
@@ -89,7 +109,7 @@ def from_formula(
         As in lme4 and Bambi. It is code: it can call NumPy as ``np``, and the functions in the caller's scope.
     frame
         A pandas or Polars frame, or a dict of columns.
-    family, link, trials, weights, offset, exposure, prior
+    family, link, trials, weights, offset, exposure, prior, group_prior
         As in `from_arrays`; a string names a column.
     drop_missing
         Leave out the rows with a missing value in a column that is used. By default they are an error.
@@ -108,7 +128,28 @@ def from_formula(
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
     namespace = {**caller.f_globals, **caller.f_locals}
     design = build_design(formula, frame, columns=columns, drop_missing=drop_missing, namespace=namespace)
+    if design.groups and not design.names:
+        raise InputError("A formula with group terms needs a fixed effect too. Keep the intercept: remove the 0 or -1.")
     named = {key: value for key, value in columns.items() if isinstance(value, str)}
     source = Source(named | {"y": design.response}, design.rows)
     observations = check_observations(design.X, design.y, design.columns, design.names, family, likelihood, source)
-    return build_regression(observations, likelihood, prior, family_name=family, formula=formula)
+    groupings = {
+        name: Grouping(np.asarray(term.labels.codes), term.labels.categories.tolist(), term.covariate)
+        for name, term in design.groups.items()
+    }
+    return _build(observations, groupings, likelihood, prior, group_prior, family_name=family, formula=formula)
+
+
+def _build(
+    observations: Observations,
+    groupings: Mapping[str, Grouping],
+    family: Family,
+    prior: Prior | None,
+    group_prior: GroupPrior | Mapping[str, GroupPrior] | None,
+    **description: Any,
+) -> Regression | Mixed:
+    if groupings:
+        return build_mixed(observations, groupings, family, prior, group_prior, **description)
+    if group_prior is not None:
+        raise InputError("`group_prior` is given, but the model has no groups. Add (1|g) or `groups`, or leave it out.")
+    return build_regression(observations, family, prior, **description)

@@ -1,0 +1,138 @@
+"""What the mixed-model kernel freezes: a surrogate row for each level, and how the levels follow the other unknowns.
+
+All of it comes from `cdajax.models.mixed_approximation`, on the host. It shapes proposals only, so any approximation
+gives the exact posterior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from cdajax.calibration.latents import INVERSE_GAUSSIAN
+from cdajax.families.base import Derivatives
+from cdajax.models.group_nesting import eliminate, find_parents
+from cdajax.models.groups import Term
+from cdajax.models.mixed import Mixed
+from cdajax.models.mixed_approximation import Approximation
+
+_ROUNDING = 1e-11
+_match = jax.jit(INVERSE_GAUSSIAN.match)
+
+
+class Surrogate(NamedTuple):
+    """Each level's surrogate loss, ``shape·√(π² + ψ²)/2 + linear·u``.
+
+    The tilt ψ is `intercept` plus the level's sum of ``shares·η``, which rises by `gain` for each unit of the level's
+    effect u. So the surrogate stays in place on the scale of the linear predictor, whatever the other terms do.
+    `shares` has an entry for each row, and the rest one for each level.
+    """
+
+    shape: Array
+    gain: Array
+    linear: Array
+    intercept: Array
+    shares: Array
+
+
+class Link(NamedTuple):
+    """A term's tie to a parent, with an entry for each of the term's levels.
+
+    `index` is the parent's level, and `coupling` the Hessian's entry between the two. A unit of the parent's effect
+    does to the rows what `ratio` units of the level's own do. Where no such number exists, `ratio` is None.
+    """
+
+    index: Array
+    coupling: Array
+    ratio: Array | None
+
+
+class Follower(NamedTuple):
+    """The normal approximation to a term's levels given the coefficients, its σ and its parents' effects.
+
+    A level has the precision ``information + 1/σ²``. Its precision times its mean is `pull`, less ``response @ θ``,
+    less each link's coupling times the parent's effect. For a last term with one level per row, `response` is a vector
+    that multiplies the rest of the row's predictor, in place of both.
+    """
+
+    information: Array
+    pull: Array
+    response: Array
+
+
+class TermCalibration(NamedTuple):
+    """One term's part. `links` is keyed by the parent's position.
+
+    Adding `twin` to θ does to the rows what adding 1 to all the term's effects does. It is None if nothing does.
+    """
+
+    surrogate: Surrogate
+    follower: Follower
+    links: dict[int, Link]
+    twin: Array | None
+
+
+Calibration = tuple[TermCalibration, ...]
+
+
+def _surrogate(term: Term, fit: Approximation) -> Surrogate:
+    index, covariate = term.on_host()
+    total = lambda values: np.bincount(index, values, term.count)  # noqa: E731
+    slope, curvature, third, distance = map(np.asarray, fit.derivatives)
+    factors = covariate * slope, covariate**2 * curvature, covariate**3 * third, np.abs(covariate) * distance
+    summed = Derivatives(*map(total, factors))
+    with jax.enable_x64(True), jax.core.eval_context():
+        shape, tilt, gain = map(np.asarray, _match(summed))
+    # A level that the data do not see has no surrogate, and is proposed from its prior.
+    is_seen = shape > 0
+    gain = np.where(is_seen, gain, 0)
+    shares = covariate * curvature / np.where(is_seen, summed.curvature, 1)[index] * gain[index]
+    linear = summed.slope - shape * gain * tilt / (2 * np.hypot(np.pi, tilt))
+    return Surrogate(shape, gain, linear, tilt - total(shares * fit.eta), shares)
+
+
+def _ratio(term: Term, parent: Term) -> np.ndarray | None:
+    (index, own), (_, parents) = term.on_host(), parent.on_host()
+    squares = np.bincount(index, own**2, term.count)
+    ratio = np.bincount(index, own * parents, term.count) / np.where(squares > 0, squares, 1)
+    return ratio if (np.abs(ratio[index] * own - parents) <= _ROUNDING * np.abs(parents)).all() else None
+
+
+def _twin(design: np.ndarray, inverse_gram: np.ndarray, term: Term, length: int) -> np.ndarray | None:
+    covariate = term.on_host()[1]
+    twin = inverse_gram @ (covariate @ design)
+    twin += inverse_gram @ ((covariate - design @ twin) @ design)
+    is_exact = np.abs(design @ twin - covariate).max() <= _ROUNDING * np.abs(covariate).max()
+    return np.pad(twin, (0, length - len(twin))) if is_exact else None
+
+
+def calibrate_mixed(model: Mixed, fit: Approximation) -> Calibration:
+    """Return the calibration that goes with the approximation `fit`, as NumPy arrays."""
+    terms, design = model.terms, np.asarray(model.fixed.rows.design, float)
+    weights, precisions = np.asarray(fit.derivatives.curvature), np.exp(-2 * fit.log_sds)
+    parents = find_parents(terms)
+    information, couplings = eliminate(terms, parents, weights, precisions)
+    inverse_gram = np.linalg.pinv(design.T @ design, hermitian=True)
+
+    def follower(k: int) -> Follower:
+        """Choose the pull and the response that give back the means of `fit` and their derivatives."""
+        precision = information[k] + precisions[k]
+        pull = precision * fit.means[k]
+        if k == len(terms) - 1 and terms[k].index is None:
+            covariate = terms[k].on_host()[1]
+            response = weights * covariate
+            return Follower(information[k], pull + response * (fit.eta - covariate * fit.means[k]), response)
+        response = -precision[:, None] * fit.responses[k]
+        for j, index in parents[k].items():
+            response -= couplings[k][j][:, None] * fit.responses[j][index]
+            pull += couplings[k][j] * fit.means[j][index]
+        return Follower(information[k], pull + response @ fit.theta[: design.shape[1]], response)
+
+    def links(k: int) -> dict[int, Link]:
+        return {j: Link(i.astype(np.int32), couplings[k][j], _ratio(terms[k], terms[j])) for j, i in parents[k].items()}
+
+    return tuple(
+        TermCalibration(_surrogate(term, fit), follower(k), links(k), _twin(design, inverse_gram, term, len(fit.theta)))
+        for k, term in enumerate(terms)
+    )

@@ -1,0 +1,157 @@
+"""A move of φ = (θ, log σ) that carries the levels along.
+
+Each effect is written u = m(φ) + s(φ)·z, with the mean and standard deviation of its `Follower`, and the scores z are
+held fixed. Where the data say much about a level it stays put, as in a centred model; where they say little it scales
+with σ, as in a non-centred one. If the followers were exact, z would be independent of φ, and φ would move under its
+marginal posterior. They are not, and the accept step, with the Jacobian Π s, corrects for that.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cdajax.calibration.mixed import Calibration
+from cdajax.kernels.mixed.noise import Noise
+from cdajax.kernels.mixed.point import Point
+from cdajax.kernels.steps import acceptance_probability
+from cdajax.models.groups import add_up, gather
+from cdajax.models.mixed import Mixed, Unknowns, times
+
+_BLOCK = 8
+# Under this, a product of `_BLOCK` ratios of precisions stays within float32. The limit is symmetric, so it is exact.
+_LARGEST_LOG_SD_CHANGE = 5.0
+_SHORT_STEP_SHARE = 0.1
+
+
+def pack(unknowns: Unknowns) -> Array:
+    return jnp.concatenate([unknowns.theta, unknowns.log_sds])
+
+
+def _sum_of_logs(values: Array) -> Array:
+    """Return Σ log(values), from one logarithm for each `_BLOCK` of them."""
+    length = len(values) // _BLOCK
+    product = jnp.ones(length, values.dtype)
+    for block in range(_BLOCK):
+        product *= values[block * length : (block + 1) * length]
+    return jnp.log(product).sum() + jnp.log(values[_BLOCK * length :]).sum()
+
+
+class Transport(NamedTuple):
+    """The posterior in the coordinates (φ, z)."""
+
+    model: Mixed
+    calibration: Calibration
+
+    def precisions(self, k: int, log_sds: Array) -> Array:
+        return self.calibration[k].follower.information + jnp.exp(-2 * log_sds[k])
+
+    def pull(self, k: int, theta: Array, fixed_part: Array, effects: Any) -> Array:
+        """Return the precision times the mean of term `k`'s levels, given the `effects` of the terms before it."""
+        _, pull, response = self.calibration[k].follower
+        if response.ndim == 1:
+            return pull - response * (fixed_part + self.model.group_part(effects[:k]))
+        for j, link in self.calibration[k].links.items():
+            pull = pull - link.coupling * gather(effects[j], link.index)
+        return pull - times(response, theta[: response.shape[1]])
+
+    def scores(self, unknowns: Unknowns, fixed_part: Array) -> list[Array]:
+        theta, log_sds, effects = unknowns
+        roots = [jnp.sqrt(self.precisions(k, log_sds)) for k in range(len(effects))]
+        return [effects[k] * root - self.pull(k, theta, fixed_part, effects) / root for k, root in enumerate(roots)]
+
+    def place(self, phi: Array, fixed_part: Array, scores: list[Array]) -> Unknowns:
+        """Invert `scores`. `fixed_part` is that of `phi`: the caller often has it already."""
+        theta, log_sds, effects = phi[: -len(scores)], phi[-len(scores) :], []  # type: ignore[var-annotated]
+        for k, score in enumerate(scores):
+            sd = 1 / jnp.sqrt(self.precisions(k, log_sds))
+            effects.append(sd * (sd * self.pull(k, theta, fixed_part, effects) + score))
+        return Unknowns(theta, log_sds, tuple(effects))
+
+    def gradient(self, unknowns: Unknowns, eta: Array) -> Array:
+        """Return the gradient in φ of the log density of (φ, z), by the chain rule from the finest term back."""
+        model, (theta, log_sds, effects) = self.model, unknowns
+        design, y, size, _ = model.fixed.rows
+        width = len(model.names)
+        of_theta, of_log_sds = jax.grad(model.log_hyperprior, (0, 1))(theta, log_sds)
+        if model.family.dispersion is not None:
+            of_theta -= jax.grad(lambda theta: model.losses(eta, theta).sum())(theta)
+        of_eta = -model.family.derivatives(eta, y, size, *theta[width:]).slope
+        fixed_part = eta - model.group_part(effects)
+
+        of_effects, of_coefficients, in_log_sds = [0.0] * len(effects), 0.0, []
+        for k, term in reversed(list(enumerate(model.terms))):
+            prior_precision, variance = jnp.exp(-2 * log_sds[k]), 1 / self.precisions(k, log_sds)
+            force = term.by_level(of_eta if term.covariate is None else of_eta * term.covariate)
+            of_pull = (force + of_effects[k] - prior_precision * effects[k]) * variance
+            mean = self.pull(k, theta, fixed_part, effects) * variance
+            in_log_sds.append(prior_precision * (of_pull * (mean + effects[k]) + effects[k] ** 2 + variance).sum())
+            response = self.calibration[k].follower.response
+            if response.ndim == 1:
+                of_eta -= response * of_pull
+                continue
+            of_coefficients -= jnp.matmul(of_pull, response, precision="highest")
+            for j, link in self.calibration[k].links.items():
+                of_effects[j] -= add_up(link.coupling * of_pull, link.index, len(effects[j]))
+        of_coefficients += jnp.matmul(of_eta, design, precision="highest")
+        return jnp.concatenate([of_theta.at[:width].add(of_coefficients), of_log_sds + jnp.stack(in_log_sds[::-1])])
+
+    def through(self, point: Point) -> Callable[[Array], tuple[Unknowns, Array]]:
+        """Return the map from φ to the unknowns and the linear predictors, for the scores of `point`."""
+        scores = self.scores(point.unknowns, point.eta - self.model.group_part(point.unknowns.effects))
+
+        def at(phi: Array) -> tuple[Unknowns, Array]:
+            fixed_part = self.model.fixed_part(phi)
+            unknowns = self.place(phi, fixed_part, scores)
+            return unknowns, fixed_part + self.model.group_part(unknowns.effects)
+
+        return at
+
+    def log_jacobian(self, old: Array, new: Array) -> Array:
+        """Return the log of Π s(new)/s(old), for two vectors of log σ."""
+        ratios = (self.precisions(k, new) / self.precisions(k, old) for k in range(len(old)))
+        total = -0.5 * sum(map(_sum_of_logs, ratios))
+        return jnp.where(jnp.abs(new - old).max() < _LARGEST_LOG_SD_CHANGE, total, -jnp.inf)
+
+    def log_ratio(self, old: Point, new: Point) -> Array:
+        """Return the change in the log density of (φ, z). Differences come before sums, for the sake of float32."""
+        before, after = old.unknowns, new.unknowns
+        total = self.model.log_hyperprior(*after[:2]) - self.model.log_hyperprior(*before[:2])
+        for k in range(len(before.effects)):
+            was, now = (side.effects[k] * jnp.exp(-side.log_sds[k]) for side in (before, after))
+            total -= 0.5 * (now**2 - was**2).sum()
+        return total - (new.losses - old.losses).sum() + self.log_jacobian(before.log_sds, after.log_sds)
+
+
+def transport(
+    noise: Noise, density: Transport, point: Point, scale: Array, angle: Array | float, num_steps: Array | int
+) -> tuple[Point, Array, Array]:
+    """Move φ by Hamiltonian dynamics. Return the next point, the acceptance probability, and whether it accepted.
+
+    These are leapfrog steps with a kick of tan(`angle`/2) and a drift of sin(`angle`). On a normal with the covariance
+    ``scale @ scale.T`` each is an exact rotation by `angle`, so one step of π/2 is a Newton step plus matching noise,
+    and only the departure from that normal costs acceptance.
+    """
+    # Now and then a shorter step, for the places where the posterior is much narrower than `scale` says.
+    angle = angle * jnp.minimum(noise.choice[0] / _SHORT_STEP_SHARE, 1)
+    kick, drift = jnp.tan(angle / 2), jnp.sin(angle)
+    at = density.through(point)
+
+    def force(unknowns: Unknowns, eta: Array) -> Array:
+        return kick * jnp.matmul(density.gradient(unknowns, eta), scale, precision="highest")
+
+    def leap(_: Array, carry: tuple) -> tuple:
+        unknowns, _, momentum, push = carry
+        unknowns, eta = at(pack(unknowns) + drift * jnp.matmul(scale, momentum + push, precision="highest"))
+        next_push = force(unknowns, eta)
+        return unknowns, eta, momentum + push + next_push, next_push
+
+    start = point.unknowns, point.eta, noise.normal, force(point.unknowns, point.eta)
+    unknowns, eta, momentum, _ = lax.fori_loop(0, num_steps, leap, start)
+    proposed = Point(unknowns, eta, density.model.losses(eta, unknowns.theta))
+    log_ratio = density.log_ratio(point, proposed) - 0.5 * (momentum**2 - noise.normal**2).sum()
+    probability = acceptance_probability(log_ratio)
+    is_accepted = noise.threshold[0] < probability
+    return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposed, point), probability, is_accepted

@@ -1,0 +1,71 @@
+"""Checking users' groups, once, on the host."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdajax.errors import InputError
+from cdajax.models.inputs import Source, check_column
+
+
+class Grouping(NamedTuple):
+    """A checked group term: each user's row has the level ``labels[codes]``, and a `covariate` if it is a slope."""
+
+    codes: np.ndarray
+    labels: list
+    covariate: np.ndarray | None
+
+
+def _is_column(values: Any) -> bool:
+    return hasattr(values, "__len__") and not isinstance(values, str | bytes) and getattr(values, "ndim", 1) > 0
+
+
+def _check_labels(name: str, values: Any, num_rows: int) -> tuple[np.ndarray, list]:
+    import pandas as pd  # loads only for those who use groups
+
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
+    shape = getattr(values, "shape", (len(values),)) if _is_column(values) else ()
+    if shape == (num_rows, 1):
+        values = np.asarray(values)[:, 0]
+    elif shape != (num_rows,) or isinstance(values, Mapping | set):
+        raise InputError(
+            f"The labels of group {name!r} have shape {shape}, but `X` has {num_rows} rows. Give one label per row, "
+            "and a dict such as {'school': ..., 'year': ...} for several factors."
+        )
+    try:
+        labels = pd.Categorical(values if hasattr(values, "dtype") else pd.Series(list(values)))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(f"The labels of group {name!r} must be strings or numbers ({error}). Convert them.") from None
+    if (is_missing := labels.codes < 0).any():
+        raise InputError(
+            f"Group {name!r} has no label in row {is_missing.argmax()} (missing in {is_missing.sum():,} of "
+            f"{num_rows:,} rows). Drop those rows, or give them a level of their own."
+        )
+    used, codes = np.unique(labels.codes, return_inverse=True)
+    names = labels.categories[used].tolist()
+    if len(names) == 1:
+        raise InputError(
+            f"The grouping factor {name!r} has only one level, {str(names[0])!r}, so there is no spread between groups "
+            "to estimate. Remove it from `groups`."
+        )
+    return codes, names
+
+
+def check_groups(groups: Any, num_rows: int) -> dict[str, Grouping]:
+    """Check the `groups` of `from_arrays`: one column of labels, or a dict or a frame of them."""
+    if hasattr(groups, "columns"):
+        groups = {name: groups[name] for name in groups.columns}
+    elif not isinstance(groups, Mapping):
+        name = getattr(groups, "name", None)
+        groups = {name if isinstance(name, str) and name else "group": groups}
+    checked = {}
+    for key, values in groups.items():
+        name, covariate = str(key), None
+        if not name or name in checked:
+            raise InputError(f"The groups are called {list(groups)}. Give each a name of its own.")
+        if isinstance(values, tuple) and len(values) == 2 and _is_column(values[0]):
+            values, covariate = values[0], check_column(name, values[1], num_rows, Source())
+        checked[name] = Grouping(*_check_labels(name, values, num_rows), covariate)
+    return checked

@@ -1,0 +1,43 @@
+"""How group terms lie inside each other, and what the data say about a level once the finer ones are integrated out.
+
+Terms come coarsest first. An earlier term is a *parent* of a later one if each level of the later lies within one of
+its levels. That covers nested factors, two terms on one factor, and every term before one with a level per row.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cdajax.models.groups import Term
+
+ByParent = list[dict[int, np.ndarray]]
+
+
+def find_parents(terms: Sequence[Term]) -> ByParent:
+    """Return for each term a dict from its parents' positions to the parent's level around each of its own."""
+    found = [{j: term.level_values(terms[j].on_host()[0]) for j in range(k)} for k, term in enumerate(terms)]
+    return [{j: index for j, index in parents.items() if index is not None} for parents in found]
+
+
+def eliminate(
+    terms: Sequence[Term], parents: ByParent, weights: np.ndarray, precisions: np.ndarray
+) -> tuple[list[np.ndarray], ByParent]:
+    """Integrate out the terms, finest first, from a Gaussian likelihood whose rows have the curvatures `weights`.
+
+    Returns each level's information, and its coupling to each parent: the entries of the Hessian that are left when its
+    turn comes. `precisions` holds each term's 1/σ². Crossed pairs are ignored, so this is exact only for nested terms.
+    """
+
+    def entries(k: int, j: int) -> np.ndarray:
+        index, covariate = terms[k].on_host()
+        return np.bincount(index, weights * covariate * terms[j].on_host()[1], terms[k].count)
+
+    information = [entries(k, k) for k in range(len(terms))]
+    couplings = [{j: entries(k, j) for j in parents[k]} for k in range(len(terms))]
+    for k in reversed(range(len(terms))):
+        for j, index in parents[k].items():
+            share = couplings[k][j] / (information[k] + precisions[k])
+            information[j] = np.maximum(information[j] - np.bincount(index, share * couplings[k][j]), 0)
+            for above in parents[j]:
+                couplings[j][above] = couplings[j][above] - np.bincount(index, share * couplings[k][above])
+    return information, couplings
