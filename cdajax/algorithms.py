@@ -1,5 +1,6 @@
 """The default kernel and its warm-up, as a BlackJAX program uses them."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,11 @@ from blackjax.base import AdaptationAlgorithm, SamplingAlgorithm
 from jax import Array
 
 from cdajax.adaptation import cda as regression_adaptation
-from cdajax.errors import check_count
+from cdajax.adaptation import mixed as mixed_adaptation
+from cdajax.errors import InputError, check_count
 from cdajax.kernels import cda as regression_kernel
+from cdajax.kernels.mixed import cda as mixed_kernel
+from cdajax.models.mixed import Mixed
 
 
 def _in_callers_precision(tree: Any) -> Any:
@@ -48,7 +52,8 @@ def cda(model: Any, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     (2,)
     """
     model, args, parameters = _in_callers_precision((model, args, parameters))
-    return regression_kernel.as_top_level_api(model, *args, **parameters)
+    kernel: Any = mixed_kernel if isinstance(model, Mixed) else regression_kernel
+    return kernel.as_top_level_api(model, *args, **parameters)
 
 
 def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
@@ -84,12 +89,17 @@ def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
     (2,)
     """
     checked = regression_adaptation.Options(**options).check()
+    if isinstance(model, Mixed) and options:
+        raise InputError(f"The option {next(iter(options))!r} is for models without groups. Leave it out.")
+    warm_up: Any = (
+        mixed_adaptation.run if isinstance(model, Mixed) else partial(regression_adaptation.run, options=checked)
+    )
 
     def run(rng_key: Array, position: Any, num_steps: int = 200) -> tuple[AdaptationResults, Any]:
         num_steps = check_count("num_steps", num_steps, least=0)
         with jax.enable_x64(True):
             position = jax.tree.map(lambda leaf: np.asarray(leaf, float), position)
-            (state, parameters), info = regression_adaptation.run(model, rng_key, position, num_steps, checked)
+            (state, parameters), info = warm_up(model, rng_key, position, num_steps)
         return AdaptationResults(*_in_callers_precision((state, parameters))), info
 
     return AdaptationAlgorithm(run)  # type: ignore[arg-type]

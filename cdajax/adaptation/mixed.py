@@ -29,6 +29,7 @@ _MOST_LEAPFROG_STEPS = 12
 _MOST_SWEEPS = 8
 _HESSIAN_WORK = 4_000_000
 _OVERDISPERSION = 1.5
+_FEW_ROWS = 1000
 
 
 class MixedAdaptationInfo(NamedTuple):
@@ -145,7 +146,7 @@ _unflatten_all = jax.jit(jax.vmap(Mixed.unflatten, (None, 0)))
 def should_vectorize(model: Mixed) -> bool:
     """Say whether chains should run under `vmap`. On a CPU that shares the passes over the design, and spills cache."""
     num_rows, width = model.fixed.rows.design.shape
-    return jax.default_backend() != "cpu" or width >= 32 or num_rows < 1000
+    return jax.default_backend() != "cpu" or width >= 32 or num_rows < _FEW_ROWS
 
 
 def plan_mixed(model: Mixed, key: Array, chains: int, warmup: int | None = None) -> Plan:
@@ -153,6 +154,9 @@ def plan_mixed(model: Mixed, key: Array, chains: int, warmup: int | None = None)
     warmup = 200 if warmup is None else warmup
     tuning_key, start_key = jax.random.split(key)
     (_, parameters), _, fit = _warm_up(model, tuning_key, model.initial_position(), warmup)
-    sampler = Sampler(cda.as_top_level_api, jax.device_put(model), parameters, vectorize=should_vectorize(model))
     notes = {name: parameters[name] for name in ("num_leapfrog_steps", "num_sweeps")}
+    # A loop that is known to run once is compiled away, and with it some copies of every row.
+    is_large = len(model.fixed.rows.y) >= _FEW_ROWS
+    settings = tuple((name, parameters.pop(name)) for name, count in notes.items() if is_large and count == 1)
+    sampler = Sampler(cda.as_top_level_api, jax.device_put(model), parameters, settings, should_vectorize(model))
     return Plan("cda", sampler, dispersed_starts(model, fit, start_key, chains), warmup // 4, notes=notes)

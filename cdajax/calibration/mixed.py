@@ -15,7 +15,7 @@ from cdajax.families.base import Derivatives
 from cdajax.models.group_nesting import eliminate, find_parents
 from cdajax.models.groups import Term
 from cdajax.models.mixed import Mixed
-from cdajax.models.mixed_approximation import Approximation
+from cdajax.models.mixed_approximation import Approximation, derivatives_at
 
 _ROUNDING = 1e-11
 _match = jax.jit(INVERSE_GAUSSIAN.match)
@@ -76,20 +76,34 @@ class TermCalibration(NamedTuple):
 Calibration = tuple[TermCalibration, ...]
 
 
-def _surrogate(term: Term, fit: Approximation) -> Surrogate:
+def _by_level(term: Term, rows: Derivatives) -> Derivatives:
+    """Return the derivatives of each level's loss in its effect."""
     index, covariate = term.on_host()
-    total = lambda values: np.bincount(index, values, term.count)  # noqa: E731
-    slope, curvature, third, distance = map(np.asarray, fit.derivatives)
-    factors = covariate * slope, covariate**2 * curvature, covariate**3 * third, np.abs(covariate) * distance
-    summed = Derivatives(*map(total, factors))
+    factors = covariate, covariate**2, covariate**3, np.abs(covariate)
+    return Derivatives(*(np.bincount(index, f * row, term.count) for f, row in zip(factors, rows, strict=True)))
+
+
+def _surrogate(model: Mixed, k: int, fit: Approximation) -> Surrogate:
+    """Match each level up to one standard deviation from its mean, toward the side where its loss is steep.
+
+    A level with no events has a loss that is flat at its mean and a wall further on, and it is the wall that a
+    surrogate must get right.
+    """
+    term, sd = model.terms[k], np.sqrt(fit.variances[k])
+    index, covariate = term.on_host()
+    _, information, third, _ = _by_level(term, fit.derivatives)
+    shift = sd * np.clip(sd * third / np.where(information > 0, information, 1), -1, 1)
+    eta = fit.eta + covariate * shift[index]
+    rows = derivatives_at(model.fixed, fit.theta, eta)
+    summed = _by_level(term, rows)
     with jax.enable_x64(True), jax.core.eval_context():
         shape, tilt, gain = map(np.asarray, _match(summed))
     # A level that the data do not see has no surrogate, and is proposed from its prior.
     is_seen = shape > 0
     gain = np.where(is_seen, gain, 0)
-    shares = covariate * curvature / np.where(is_seen, summed.curvature, 1)[index] * gain[index]
+    shares = covariate * rows.curvature / np.where(is_seen, summed.curvature, 1)[index] * gain[index]
     linear = summed.slope - shape * gain * tilt / (2 * np.hypot(np.pi, tilt))
-    return Surrogate(shape, gain, linear, tilt - total(shares * fit.eta), shares)
+    return Surrogate(shape, gain, linear, tilt - np.bincount(index, shares * eta, term.count), shares)
 
 
 def _ratio(term: Term, parent: Term) -> np.ndarray | None:
@@ -133,6 +147,8 @@ def calibrate_mixed(model: Mixed, fit: Approximation) -> Calibration:
         return {j: Link(i.astype(np.int32), couplings[k][j], _ratio(terms[k], terms[j])) for j, i in parents[k].items()}
 
     return tuple(
-        TermCalibration(_surrogate(term, fit), follower(k), links(k), _twin(design, inverse_gram, term, len(fit.theta)))
+        TermCalibration(
+            _surrogate(model, k, fit), follower(k), links(k), _twin(design, inverse_gram, term, len(fit.theta))
+        )
         for k, term in enumerate(terms)
     )

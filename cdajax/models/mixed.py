@@ -80,6 +80,10 @@ class Mixed:
     def names(self) -> tuple[str, ...]:
         return self.fixed.names
 
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        return (*self.fixed.variable_names, *(f"{kind}_{term.name}" for kind in ("sd", "u") for term in self.terms))
+
     def logdensity_fn(self, position: Position) -> Array:
         """Return the log posterior density of `position`, up to a constant."""
         unknowns = self.flatten(position)

@@ -79,6 +79,12 @@ def _averaged(fixed: Regression, theta: Array, eta: Array, spread: Array) -> tup
     return value, derivatives, *fixed.prior.gaussian(fixed.prior.mean_precisions(theta))
 
 
+def derivatives_at(fixed: Regression, theta: np.ndarray, eta: np.ndarray) -> Derivatives:
+    """Return the rows' derivatives at the predictors `eta`, in float64, from the program that is already compiled."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        return jax.tree.map(np.asarray, _averaged(jax.device_put(fixed), theta, eta, np.zeros_like(eta))[1])
+
+
 def _solve(matrix: sparse.csr_array, right: np.ndarray, guess: np.ndarray, tolerance: float) -> np.ndarray:
     """Solve for each column of `right`, by conjugate gradients: a factorisation would fill in for crossed factors."""
     diagonal = matrix.diagonal()

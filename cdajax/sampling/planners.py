@@ -6,10 +6,13 @@ from typing import Any
 
 from cdajax.adaptation.auto import plan_auto
 from cdajax.adaptation.cda import plan_cda
+from cdajax.adaptation.mixed import plan_mixed
+from cdajax.adaptation.mixed_nuts import plan_mixed_nuts
 from cdajax.adaptation.nuts import plan_nuts
 from cdajax.adaptation.paper import PLANNERS
 from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError, suggest
+from cdajax.models.mixed import Mixed
 from cdajax.models.regression import Regression
 
 Planner = Callable[..., Plan]
@@ -18,6 +21,8 @@ Planner = Callable[..., Plan]
 def _planners(model: Any) -> dict[str, Planner]:
     if isinstance(model, Regression):
         return {"auto": plan_auto, "cda": plan_cda, "nuts": plan_nuts, **PLANNERS}
+    if isinstance(model, Mixed):
+        return {"auto": plan_mixed, "cda": plan_mixed, "nuts": plan_mixed_nuts}
     raise InputError(f"`model` is a {type(model).__name__}. Make one with cdajax.from_formula or cdajax.from_arrays.")
 
 

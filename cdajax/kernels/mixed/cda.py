@@ -16,7 +16,6 @@ from cdajax.kernels.mixed.point import Point, evaluate
 from cdajax.kernels.mixed.transport import Transport, transport
 from cdajax.models.mixed import Mixed, Unknowns
 from cdajax.models.regression import Position
-from cdajax.random.noise import substream
 from cdajax.random.streams import fast_key
 
 RELAXATION = -0.4
@@ -71,10 +70,10 @@ def build_kernel() -> Callable[..., tuple[MixedState, MixedInfo]]:
     ) -> tuple[MixedState, MixedInfo]:
         dtype, stream = state.eta.dtype, fast_key(rng_key)
         counts = [term.count for term in model.terms]
-        sizes = counts, shifts.nested_sizes(model, calibration), len(counts), len(counts), len(scale)
+        sizes = shifts.nested_sizes(model, calibration), len(counts), len(counts), len(scale)
 
         def sweep(number: Array, carry: tuple[Point, MixedInfo]) -> tuple[Point, MixedInfo]:
-            of_levels, of_nested, of_shifts, of_sds, of_transport = draw_noise(substream(stream, number), sizes, dtype)
+            of_levels, (of_nested, of_shifts, of_sds, of_transport) = draw_noise(stream, number, counts, sizes, dtype)
             point, accepted = carry[0], jnp.zeros((), dtype)
             for k, part in enumerate(calibration):
                 point, probabilities = update_levels(of_levels[k], model, k, part.surrogate, point, relaxation)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cdajax.calibration.mixed import Surrogate
+from cdajax.kernels.mixed.arithmetic import stored
 from cdajax.kernels.mixed.noise import Noise
 from cdajax.kernels.mixed.point import Point
 from cdajax.kernels.steps import acceptance_probability
@@ -43,13 +44,13 @@ def update_levels(
     """Update the effects of term `k`. Return the new point, and each level's acceptance probability."""
     term, (theta, log_sds, effects) = model.terms[k], point.unknowns
     tilt = surrogate.intercept + term.by_level(surrogate.shares * point.eta)
-    change = propose(noise, surrogate, tilt, effects[k], jnp.exp(-2 * log_sds[k]), relaxation)
+    change = stored(propose(noise, surrogate, tilt, effects[k], jnp.exp(-2 * log_sds[k]), relaxation))
 
     losses = model.losses(point.eta + term.predictor(change), theta)
     log_ratio = surrogate_change(surrogate, tilt, change) - term.by_level(losses - point.losses)
     probability = acceptance_probability(log_ratio)
 
-    change = jnp.where(noise.threshold < probability, change, 0)
+    change = stored(jnp.where(noise.threshold < probability, change, 0))
     unknowns = point.unknowns._replace(effects=(*effects[:k], effects[k] + change, *effects[k + 1 :]))
     losses = jnp.where(term.by_row(change) != 0, losses, point.losses)
     return Point(unknowns, point.eta + term.predictor(change), losses), probability

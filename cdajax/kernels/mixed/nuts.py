@@ -73,12 +73,12 @@ class NutsState(NamedTuple):
 
 
 class NutsInfo(NamedTuple):
-    """The scalars of BlackJAX's info."""
+    """BlackJAX's statistics, under the names that ArviZ looks for."""
 
     acceptance_rate: Array
-    is_divergent: Array
+    diverging: Array
+    n_steps: Array
     energy: Array
-    num_integration_steps: Array
 
 
 def as_top_level_api(
@@ -95,6 +95,6 @@ def as_top_level_api(
 
     def step_fn(rng_key: Array, state: NutsState) -> tuple[NutsState, NutsInfo]:
         inner, info = algorithm.step(rng_key, state.inner)
-        return wrap(inner), NutsInfo(*(getattr(info, name) for name in NutsInfo._fields))
+        return wrap(inner), NutsInfo(info.acceptance_rate, info.is_divergent, info.num_integration_steps, info.energy)
 
     return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]

@@ -143,14 +143,14 @@ def transport(
         return kick * jnp.matmul(density.gradient(unknowns, eta), scale, precision="highest")
 
     def leap(_: Array, carry: tuple) -> tuple:
-        unknowns, _, momentum, push = carry
-        unknowns, eta = at(pack(unknowns) + drift * jnp.matmul(scale, momentum + push, precision="highest"))
+        current, momentum, push = carry
+        unknowns, eta = at(pack(current.unknowns) + drift * jnp.matmul(scale, momentum + push, precision="highest"))
         next_push = force(unknowns, eta)
-        return unknowns, eta, momentum + push + next_push, next_push
+        # The losses share most of their work with the force, so they cost less here than after the loop.
+        return Point(unknowns, eta, density.model.losses(eta, unknowns.theta)), momentum + push + next_push, next_push
 
-    start = point.unknowns, point.eta, noise.normal, force(point.unknowns, point.eta)
-    unknowns, eta, momentum, _ = lax.fori_loop(0, num_steps, leap, start)
-    proposed = Point(unknowns, eta, density.model.losses(eta, unknowns.theta))
+    start = point, noise.normal, force(point.unknowns, point.eta)
+    proposed, momentum, _ = lax.fori_loop(0, num_steps, leap, start)
     log_ratio = density.log_ratio(point, proposed) - 0.5 * (momentum**2 - noise.normal**2).sum()
     probability = acceptance_probability(log_ratio)
     is_accepted = noise.threshold[0] < probability

@@ -1,0 +1,46 @@
+"""Elementwise functions written so that XLA's CPU compiler makes fast loops of them.
+
+Its float64 logarithm and sine call the C library one element at a time, which also keeps the arithmetic around them
+from being vectorised. These are exact to rounding too, and several times faster.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_ARCTANH = [1 / (2 * k + 1) for k in range(10)]
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def _odd_series(coefficients: Sequence[float], x: Array) -> Array:
+    total, square = coefficients[-1], x * x
+    for coefficient in coefficients[-2::-1]:
+        total = total * square + coefficient  # type: ignore[assignment]
+    return x * total
+
+
+def sine(x: Array) -> Array:
+    """Return sin(x) for |x| ≤ π/2."""
+    return _odd_series(_SINE, x)
+
+
+def log(x: Array) -> Array:
+    """Return log(x) for positive, normal x, as e·log 2 + 2 arctanh((m − 1)/(m + 1)) with x = m·2ᵉ and m near 1."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+    return exponent.astype(x.dtype) * math.log(2) + 2 * _odd_series(_ARCTANH, (mantissa - 1) / (mantissa + 1))
+
+
+def stored(x: Array) -> Array:
+    """Return `x`, computed once.
+
+    XLA copies a chain of cheap operations, however long, into every loop that reads its result. An optimization
+    barrier does not stop that on a CPU, but a division does. An infinite `x` comes back as NaN.
+    """
+    return x / (0 * x + 1)
