@@ -6,10 +6,11 @@ from typing import Any
 
 from jax import Array
 
-from cdajax.adaptation.paper import regression
+from cdajax.adaptation.paper import planners
 from cdajax.adaptation.paper.support import check_suits
 from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError, suggest
+from cdajax.models.mixed import Mixed
 
 __all__ = ["PLANNERS"]
 
@@ -17,7 +18,7 @@ __all__ = ["PLANNERS"]
 def _checked(name: str) -> Callable[..., Plan]:
     def planner(model: Any, key: Array, chains: int, warmup: int | None, /, **options: Any) -> Plan:
         check_suits(name, model)
-        plan = regression.PLANNERS[name]
+        plan = (planners.FOR_MIXED if isinstance(model, Mixed) else planners.FOR_REGRESSIONS)[name]
         known = [item.name for item in inspect.signature(plan).parameters.values() if item.kind is item.KEYWORD_ONLY]
         for option in options:
             if option not in known:
@@ -28,4 +29,4 @@ def _checked(name: str) -> Callable[..., Plan]:
     return planner
 
 
-PLANNERS: dict[str, Callable[..., Plan]] = {name: _checked(name) for name in regression.PLANNERS}
+PLANNERS: dict[str, Callable[..., Plan]] = {name: _checked(name) for name in planners.FOR_REGRESSIONS}

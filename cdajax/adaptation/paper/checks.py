@@ -12,6 +12,7 @@ import numpy as np
 from cdajax.calibration.paper.augmentations import Logistic, Probit, find_augmentation
 from cdajax.errors import InputError, suggest
 from cdajax.models.inputs import Source
+from cdajax.models.mixed import Mixed
 from cdajax.models.regression import Regression
 
 MOST_TRIALS = 50_000_000
@@ -56,7 +57,7 @@ def unmerge(model: Regression) -> Regression:
     >>> len(model.rows.y), len(cdajax.paper.unmerge(model).rows.y)
     (1, 50)
     """
-    if model.origin is None:
+    if not isinstance(model, Regression) or model.origin is None:
         return model
     index, y, size = model.origin
     return replace(model, rows=model.rows.take(index)._replace(y=y, size=size), origin=None)
@@ -78,21 +79,26 @@ def _numbers(name: str, value: Any) -> Any:
     return values
 
 
-def fixed_calibration(model: Regression, r: Any, b: Any) -> tuple[Regression, dict[str, Any]]:
-    """Check r and b, and return them with the model whose rows they belong to: the merged ones or the user's."""
+def calibration(r: Any, b: Any, lengths: Sequence[int], unit: str) -> dict[str, Any]:
+    """Check that r and b are numbers, or vectors with one of the `lengths`. The message names the first."""
     if r is None or b is None:
         raise InputError("Give both `r` and `b` to fix the calibration, or neither to adapt it.")
     parameters = {"r": _numbers("r", r), "b": _numbers("b", b)}
-    num_rows = len(model.rows.y if model.origin is None else model.origin.index)
-    shapes = {value.shape for value in parameters.values()} - {()}
-    if shapes == {(num_rows,)}:
-        return unmerge(model), parameters
-    if shapes - {model.rows.y.shape}:
+    shapes = {value.shape for value in parameters.values()}
+    if not any(shapes <= {(), (length,)} for length in lengths):
         raise InputError(
             f"`r` has shape {parameters['r'].shape} and `b` has shape {parameters['b'].shape}. Each must be one "
-            f"number, or one for each of the {num_rows} rows."
+            f"number, or one for each of the {lengths[0]} {unit}."
         )
-    return model, parameters
+    return parameters
+
+
+def fixed_calibration(model: Regression, r: Any, b: Any) -> tuple[Regression, dict[str, Any]]:
+    """Check r and b, and return them with the model whose rows they belong to: the user's or the merged ones."""
+    num_rows = len(model.rows.y if model.origin is None else model.origin.index)
+    parameters = calibration(r, b, [num_rows, len(model.rows.y)], "rows")
+    is_by_user_row = any(value.shape == (num_rows,) for value in parameters.values())
+    return unmerge(model) if is_by_user_row else model, parameters
 
 
 def probit_settings(model: Regression) -> tuple[tuple[str, int], ...]:
@@ -126,4 +132,17 @@ def check_surrogate_is_proper(model: Regression, r: Any, limit: float | None = N
         raise InputError(
             f"Under a flat prior the surrogate posterior can be improper: a row has {y[first]:g} events, but `{name}` "
             f"leaves it only {shape[first]:g} trials. Raise `{name}`, or use a proper prior."
+        )
+
+
+def check_sites_are_bounded(model: Mixed, limit: float) -> None:
+    """A site with more than λ events gains e^((y − λ)η) for ever, and then no prior on σ keeps the posterior proper."""
+    y, size = model.fixed.rows.y, model.fixed.rows.size
+    if isinstance(y, jax.core.Tracer):
+        return
+    largest = np.max(np.asarray(y) / np.where(np.asarray(size) > 0, size, 1))
+    if largest >= limit:
+        raise InputError(
+            f"A site has {largest:g} events, so with `limit` = {limit:g} the approximate posterior is improper. Raise "
+            "`limit` well above the largest count, or use sampler 'paper_cda'."
         )

@@ -1,4 +1,4 @@
-"""The paper's regression kernels with checked arguments, each bound to its data."""
+"""The paper's kernels with checked arguments, each bound to its data."""
 
 import math
 from typing import Any
@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from cdajax.adaptation.paper import checks
+from cdajax.adaptation.paper.support import Model
 from cdajax.errors import InputError
 from cdajax.kernels import paper as kernels
 from cdajax.kernels.chains import Sampler
+from cdajax.models.mixed import Mixed
 from cdajax.models.regression import Regression
 
 
@@ -25,7 +27,27 @@ def cda_gibbs(model: Regression, r: Any, b: Any) -> Sampler:
     return Sampler(kernels.gibbs.as_top_level_api, model, parameters, checks.probit_settings(model))
 
 
-def da(model: Regression) -> Sampler:
+def _sites(model: Mixed, parameters: dict[str, Any], **settings: Any) -> Sampler:
+    design = model.fixed.rows.design
+    return Sampler(
+        kernels.sites.as_top_level_api, model, parameters | {"gram": design.T @ design}, (*settings.items(),)
+    )
+
+
+def sites_cda(model: Mixed, r: Any, b: Any, accept: str) -> Sampler:
+    joint = checks.choice("accept", accept, ["site", "joint"]) == "joint"
+    parameters = checks.calibration(r, b, [model.terms[0].count], "levels")
+    # With an intercept alone, the paper draws no coefficient together with the effects.
+    if not joint and len(model.names) > 1:
+        fit = model.approximation
+        share = 1 / (1 + fit.derivatives.curvature * np.exp(2 * fit.log_sds[0]))
+        parameters["carry"] = kernels.sites.Carry(share, fit.scale)  # type: ignore[arg-type]
+    return _sites(model, parameters, joint=joint)
+
+
+def da(model: Model) -> Sampler:
+    if isinstance(model, Mixed):
+        return _sites(model, {}, joint=len(model.names) > 1, correct=False)
     return Sampler(kernels.gibbs.as_top_level_api, model, {}, checks.probit_settings(model))
 
 
@@ -33,8 +55,11 @@ def px_da(model: Regression) -> Sampler:
     return Sampler(kernels.px_da.as_top_level_api, model, {}, checks.probit_settings(model))
 
 
-def nb_da(model: Regression, limit: float) -> Sampler:
+def nb_da(model: Model, limit: float) -> Sampler:
     limit = checks.positive("limit", limit)
+    if isinstance(model, Mixed):
+        checks.check_sites_are_bounded(model, limit)
+        return _sites(model, {}, joint=True, correct=False, limit=limit)
     checks.check_surrogate_is_proper(model, 1.0, limit)
     return Sampler(kernels.gibbs.as_top_level_api, model, {}, (("limit", limit),))
 
@@ -65,7 +90,8 @@ def subsampled(model: Regression, key: Array, fraction: float, redraw: bool, r: 
     ones, zeros = np.flatnonzero(y > 0), np.flatnonzero((y == 0) & (size > 0))
     if not len(zeros):
         raise InputError("Every row has an event, so there is nothing to subsample. Use sampler 'paper_cda' or 'da'.")
-    np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32))).shuffle(zeros)
+    seed = jax.random.bits(jax.random.fold_in(key, 2), (4,), np.uint32)  # planners use 0 and 1 for other draws
+    np.random.default_rng(np.asarray(seed)).shuffle(zeros)
     count = math.ceil(fraction * len(zeros))
     parameters |= {"ones": ones, "zeros": zeros if redraw else zeros[:count], "weight": len(zeros) / count}
     return Sampler(kernels.subsampled.as_top_level_api, model, parameters, (("count", count),))

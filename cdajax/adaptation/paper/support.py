@@ -1,10 +1,12 @@
 """Which of the paper's samplers suit which model."""
 
-from typing import Any
-
 from cdajax.errors import InputError
 from cdajax.families import FAMILIES, logit, poisson, probit
+from cdajax.models.mixed import Mixed
 from cdajax.models.regression import Regression
+from cdajax.models.rows import Rows
+
+Model = Regression | Mixed
 
 _ALWAYS = ("auto", "cda", "nuts")
 _BINARY = (logit.FAMILY, probit.FAMILY)
@@ -22,15 +24,35 @@ _REGRESSIONS = {
     "scaled_da": _BINARY,
     "metropolis": FAMILIES,
 }
+_SITES = {"paper_cda": (logit.FAMILY, poisson.FAMILY), "da": (logit.FAMILY,), "approximate_nb_da": (poisson.FAMILY,)}
 
 
-def check_suits(name: str, model: Any) -> None:
+def rows_of(model: Model) -> Rows:
+    return model.rows if isinstance(model, Regression) else model.fixed.rows
+
+
+def _shape_fault(model: Mixed) -> str | None:
+    """Say how `model` differs from the paper's mixed models, if it does."""
+    term = model.terms[0]
+    if len(model.terms) > 1:
+        return f"it has {len(model.terms)} group terms"
+    if term.covariate is not None:
+        return f"{term.name!r} is a random slope"
+    if term.index is not None:
+        return f"{term.name!r} has {term.count:,} levels for {len(term.index):,} rows"
+    return None
+
+
+def check_suits(name: str, model: Model) -> None:
     """Raise an error that lists the samplers for `model`, unless `name` is among them."""
-    suitable = [
-        other for other, families in _REGRESSIONS.items() if isinstance(model, Regression) and model.family in families
-    ]
-    if name not in suitable:
-        raise InputError(
-            f"Sampler {name!r} does not suit this {model.family.name} model with the {model.family.link} link. "
-            f"The samplers that do are {', '.join(map(repr, [*_ALWAYS, *suitable]))}."
-        )
+    is_mixed = isinstance(model, Mixed)
+    fault = _shape_fault(model) if isinstance(model, Mixed) else None
+    table = {} if fault else _SITES if is_mixed else _REGRESSIONS
+    suitable = [other for other, families in table.items() if model.family in families]
+    if name in suitable:
+        return
+    what = f"this {'mixed ' * is_mixed}{model.family.name} model with the {model.family.link} link"
+    if fault:
+        what = f"this model: the paper's mixed models have one random intercept, with one level per row, but {fault}"
+    listing = ", ".join(map(repr, [*_ALWAYS, *suitable]))
+    raise InputError(f"Sampler {name!r} does not suit {what}. The samplers that do are {listing}.")

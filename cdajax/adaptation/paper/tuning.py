@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cdajax.adaptation.paper import checks
+from cdajax.adaptation.paper.support import Model, rows_of
 from cdajax.calibration.paper import rules
 from cdajax.calibration.paper.augmentations import find_augmentation
 from cdajax.calibration.paper.rules import Calibration, Point
@@ -18,7 +20,9 @@ from cdajax.models.regression import Position, Regression
 
 Rule = Callable[..., Calibration]
 
-OPTIMIZED_RULES: dict[str, Rule] = {"expected": rules.optimized, "observed": rules.optimized_observed}
+_OPTIMIZED_RULES: dict[str, Rule] = {"expected": rules.optimized, "observed": rules.optimized_observed}
+
+ADAPTATION_STEPS = 200
 
 _MOST_TRACED = 1000
 
@@ -35,9 +39,16 @@ class AdaptationInfo(NamedTuple):
     acceptance_rate: Array
 
 
-def calibrate(rule: Rule, model: Regression, position: Position, previous: Calibration | None = None) -> Calibration:
-    rows = jax.tree.map(jnp.asarray, model.rows)
-    point = Point(rows.predictor(model.flatten(position)), rows.y, rows.size, ~jnp.any(model.prior.matrix))
+def optimized_rule(information: str) -> Rule:
+    return _OPTIMIZED_RULES[checks.choice("information", information, list(_OPTIMIZED_RULES))]
+
+
+def calibrate(rule: Rule, model: Model, position: Position, previous: Calibration | None = None) -> Calibration:
+    rows = jax.tree.map(jnp.asarray, rows_of(model))
+    if isinstance(model, Regression):
+        point = Point(rows.predictor(model.flatten(position)), rows.y, rows.size, ~jnp.any(model.prior.matrix))
+    else:
+        point = Point(model.predictor(model.flatten(position)), rows.y, rows.size)
     return rule(find_augmentation(model.family), point, previous)
 
 
@@ -50,7 +61,7 @@ def adapt(
     Returns the last state, the rule's solution there, and the trace.
     """
     model = sampler.model
-    num_rows = len(model.rows.y)
+    num_rows = len(rows_of(model).y)
     traced = np.linspace(0, num_rows - 1, min(num_rows, _MOST_TRACED)).round().astype(int)
 
     def step(carry: tuple[Any, Calibration], key: Array) -> tuple[tuple[Any, Calibration], tuple[Array, ...]]:

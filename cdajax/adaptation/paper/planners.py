@@ -1,0 +1,166 @@
+"""Planners for the paper's samplers. Each takes its sampler's name first."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jax import Array
+
+from cdajax.adaptation.paper import samplers
+from cdajax.adaptation.paper.planning import calibrated, make_plan
+from cdajax.adaptation.paper.support import Model
+from cdajax.adaptation.paper.tuning import optimized_rule
+from cdajax.adaptation.plan import Plan
+from cdajax.calibration.paper.rules import closed_form
+from cdajax.kernels.chains import Sampler
+from cdajax.models.mixed import Mixed
+from cdajax.models.regression import Regression
+
+
+def paper_cda(
+    name: str,
+    model: Regression,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    r: Any = None,
+    b: Any = None,
+    adaptation_steps: int | None = None,
+) -> Plan:
+    sampler, notes = calibrated(partial(samplers.cda, model), model, key, closed_form, r, b, adaptation_steps)
+    return make_plan(name, model, key, chains, warmup, sampler, **notes)
+
+
+def paper_cda_for_sites(
+    name: str,
+    model: Mixed,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    accept: str = "site",
+    r: Any = None,
+    b: Any = None,
+    adaptation_steps: int | None = None,
+) -> Plan:
+    build = partial(samplers.sites_cda, model, accept=accept)
+    sampler, notes = calibrated(build, model, key, closed_form, r, b, adaptation_steps)
+    return make_plan(name, model, key, chains, warmup, sampler, accept=accept, **notes)
+
+
+def paper_cda_optimized(
+    name: str,
+    model: Regression,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    information: str = "expected",
+    adaptation_steps: int | None = None,
+) -> Plan:
+    rule = optimized_rule(information)
+    sampler, notes = calibrated(partial(samplers.cda, model), model, key, rule, None, None, adaptation_steps)
+    return make_plan(name, model, key, chains, warmup, sampler, information=information, **notes)
+
+
+def approximate_cda_gibbs(
+    name: str,
+    model: Regression,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    r: Any = None,
+    b: Any = None,
+    adaptation_steps: int | None = None,
+) -> Plan:
+    # Adaptation keeps the accept step: without it the chain and the surrogate's mode would chase each other away.
+    sampler, notes = calibrated(partial(samplers.cda, model), model, key, closed_form, r, b, adaptation_steps)
+    sampler = samplers.cda_gibbs(sampler.model, **sampler.parameters)
+    why = "CDA Gibbs has no accept step, so its draws are from the posterior of the surrogate likelihood."
+    return make_plan(name, model, key, chains, warmup, sampler, why, **notes)
+
+
+def _subsampling(sampler: Sampler) -> str:
+    count = dict(sampler.settings)["count"]
+    total = round(count * sampler.parameters["weight"])
+    return f"Each step reads only {count:,} of the {total:,} rows without events, which changes the target."
+
+
+def approximate_subsampled_cda(
+    name: str,
+    model: Regression,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    fraction: float = 0.01,
+    redraw: bool = True,
+    r: Any = None,
+    b: Any = None,
+    adaptation_steps: int | None = None,
+) -> Plan:
+    build = partial(samplers.subsampled, model, key, fraction, redraw)
+    sampler, notes = calibrated(build, model, key, closed_form, r, b, adaptation_steps)
+    return make_plan(name, model, key, chains, warmup, sampler, _subsampling(sampler), fraction=fraction, **notes)
+
+
+def approximate_subsampled_da(
+    name: str,
+    model: Regression,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    fraction: float = 0.01,
+    redraw: bool = True,
+) -> Plan:
+    sampler = samplers.subsampled(model, key, fraction, redraw)
+    return make_plan(name, model, key, chains, warmup, sampler, _subsampling(sampler), fraction=fraction)
+
+
+def da(name: str, model: Model, key: Array, chains: int, warmup: int | None) -> Plan:
+    return make_plan(name, model, key, chains, warmup, samplers.da(model))
+
+
+def px_da(name: str, model: Regression, key: Array, chains: int, warmup: int | None) -> Plan:
+    return make_plan(name, model, key, chains, warmup, samplers.px_da(model))
+
+
+def approximate_nb_da(
+    name: str, model: Model, key: Array, chains: int, warmup: int | None, *, limit: float = 1000.0
+) -> Plan:
+    sampler = samplers.nb_da(model, limit)
+    why = f"The Poisson likelihood is replaced by its negative binomial approximation with λ = {limit:g}."
+    return make_plan(name, model, key, chains, warmup, sampler, why, limit=limit)
+
+
+def scaled_da(name: str, model: Regression, key: Array, chains: int, warmup: int | None, *, alpha: float = 2.0) -> Plan:
+    return make_plan(name, model, key, chains, warmup, samplers.scaled_da(model, alpha), alpha=alpha)
+
+
+def metropolis(
+    name: str, model: Regression, key: Array, chains: int, warmup: int | None, *, scale: float = 1.0, local: bool = True
+) -> Plan:
+    return make_plan(name, model, key, chains, warmup, samplers.metropolis(model, scale, local), scale=scale)
+
+
+FOR_REGRESSIONS: dict[str, Callable[..., Plan]] = {
+    "paper_cda": paper_cda,
+    "paper_cda_optimized": paper_cda_optimized,
+    "approximate_cda_gibbs": approximate_cda_gibbs,
+    "approximate_subsampled_cda": approximate_subsampled_cda,
+    "approximate_subsampled_da": approximate_subsampled_da,
+    "da": da,
+    "px_da": px_da,
+    "approximate_nb_da": approximate_nb_da,
+    "scaled_da": scaled_da,
+    "metropolis": metropolis,
+}
+
+FOR_MIXED: dict[str, Callable[..., Plan]] = {
+    "paper_cda": paper_cda_for_sites,
+    "da": da,
+    "approximate_nb_da": approximate_nb_da,
+}

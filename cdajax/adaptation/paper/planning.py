@@ -1,0 +1,70 @@
+"""What the paper's planners share: starting points, the way chains are run, and adapting or fixing (r, b)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cdajax.adaptation import mixed
+from cdajax.adaptation.paper import checks
+from cdajax.adaptation.paper.support import Model, rows_of
+from cdajax.adaptation.paper.tuning import ADAPTATION_STEPS, Rule, adapt
+from cdajax.adaptation.plan import Plan, dispersed_starts
+from cdajax.errors import InputError
+from cdajax.kernels.chains import Sampler
+from cdajax.models.regression import Position, Regression
+
+BURN_IN = 500
+
+_LATENTS_IN_CACHE = 4096
+_LATENTS_ON_DEVICE = 20_000_000
+
+
+def _should_vectorize(num_latents: int, chains: int) -> bool:
+    """A CPU gains from `vmap` only while a chain's arrays are short; an accelerator gains until memory runs low."""
+    if jax.default_backend() == "cpu":
+        return num_latents <= _LATENTS_IN_CACHE and chains * num_latents <= _LATENTS_ON_DEVICE // 20
+    return chains * num_latents <= _LATENTS_ON_DEVICE
+
+
+def _starts(model: Model, key: Array, chains: int) -> Position:
+    if isinstance(model, Regression):
+        return dispersed_starts(model, key, chains)
+    return mixed.dispersed_starts(model, model.approximation, key, chains)
+
+
+def make_plan(
+    name: str,
+    model: Model,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    sampler: Sampler,
+    approximation: str | None = None,
+    **notes: Any,
+) -> Plan:
+    settings = dict(sampler.settings)
+    num_latents = settings.get("num_trials", len(rows_of(sampler.model).y))
+    if "count" in settings:
+        num_latents = settings["count"] + len(sampler.parameters["ones"])
+    sampler = replace(sampler, vectorize=_should_vectorize(num_latents, chains))
+    starts = _starts(model, jax.random.fold_in(key, 0), chains)
+    return Plan(name, sampler, starts, BURN_IN if warmup is None else warmup, approximation, notes)
+
+
+def calibrated(
+    build: Callable[[Any, Any], Sampler], model: Model, key: Array, rule: Rule, r: Any, b: Any, steps: int | None
+) -> tuple[Sampler, dict[str, Any]]:
+    """Return ``build(r, b)`` for the r and b given, or else for adapted ones, with notes on the adaptation."""
+    if r is not None or b is not None:
+        if steps is not None:
+            raise InputError("`adaptation_steps` has no use when `r` and `b` are fixed. Give one or the other.")
+        return build(r, b), {}
+    steps = checks.whole("adaptation_steps", ADAPTATION_STEPS if steps is None else steps, 0)
+    sampler = build(1.0, 0.0)
+    _, calibration, _ = adapt(sampler, rule, jax.random.fold_in(key, 1), model.initial_position(), steps)
+    notes = {"adaptation_steps": steps, "median_r": float(np.median(calibration.r))}
+    return replace(sampler, parameters=sampler.parameters | calibration._asdict()), notes
