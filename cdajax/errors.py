@@ -1,4 +1,4 @@
-"""The error and the warning that cdajax raises on purpose."""
+"""The error and the warning that cdajax raises on purpose, and help with their wording."""
 
 import difflib
 import numbers
@@ -18,6 +18,11 @@ def check_count(name: str, value: object, *, least: int, most: int = 2**31 - 1) 
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"`{name}` is {value!r}, but it must be an integer from {least} to {most:,}.")
     return int(value)
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a label cannot steer the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
 
 
 def suggest(name: object, valid: Iterable[object], most: int = 20) -> str:

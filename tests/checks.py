@@ -22,7 +22,7 @@ def mean_and_error(draws):
 
 
 def errors_against_truth(draws, mean, sd, quantiles, probabilities=PROBABILITIES):
-    """z-scores of the mean, the variance and the share below each true quantile; `quantiles` is (probability, parameter)."""
+    """z-scores of the mean, the variance and the share below each of `quantiles` (probability, parameter)."""
     draws = np.asarray(draws, float)
     features = [((draws - mean) / sd, 0), (((draws - mean) / sd) ** 2, 1)]
     features += [((draws < value).astype(float), share) for value, share in zip(quantiles, probabilities, strict=True)]
@@ -62,7 +62,7 @@ def quadrature(logdensity, axes, probabilities=PROBABILITIES):
 
 
 def log_likelihood(kind, eta, y, trials=1, dispersion=None):
-    """Each row's log likelihood by SciPy, which shares nothing with the families. `kind` is a link or a count family."""
+    """Each row's log likelihood, by SciPy. `kind` is a link or a count family."""
     if kind == "poisson":
         return stats.poisson.logpmf(y, np.exp(eta))
     if kind == "negative_binomial":

@@ -18,16 +18,23 @@ from cdajax.models.rows import map_over_rows
 from cdajax.models.scaling import aligned_copy, aligned_empty
 from cdajax.random.poisson import RATES
 
-# Balls as multiples of a normal's median radius plus a margin, and a guess, generous to skewed posteriors, at the
-# share of steps that each one serves. A wrong guess costs speed only.
+# Nested balls, by the share of a normal that lies outside each, and a guess at the share of steps that each one
+# serves, which is generous to skewed posteriors. A wrong guess costs speed only.
 _BALL_TAILS = np.array([0.5, 0.1, 1e-2, 1e-4, 1e-7, 1e-11, 1e-18, 1e-30])
 _BALL_USES = np.array([0.5, 0.4, 0.1, 1e-2, 5e-4, 1e-5, 1e-7, 1e-10])
 # A row picked at random costs about as much as this many read in order.
 _RANDOM_READ_COST = 6.0
+# Errors from sampling m rows have a variance near (the sum of typical remainders)²/m. This many rows for each unit of
+# that square balances the acceptance lost against the time spent.
+_ROWS_PER_ROUGHNESS = 60
+_GUIDE_RADIUS = 2.5
+_GUIDE_VARIANCE = 0.1
+
+_select_rows = jax.jit(select_rows, static_argnums=1)
 
 
 class Survey(NamedTuple):
-    """The rows as seen from the normal θ = center + scale @ u: their `eta` and `leverage` (the sd of `eta`), both (n,)."""
+    """The rows under the normal θ = center + scale @ u: `eta` (n,), and its standard deviation `leverage` (n,)."""
 
     center: Array
     scale: Array
@@ -66,9 +73,11 @@ def power_of_two(least: float) -> int:
 
 
 def surrogate_size(model: Regression, survey: Survey) -> int:
-    """Choose enough rows that sampling them adds little to the surrogate's error. It grows with the rows' remainders."""
+    """Choose enough rows that sampling them adds little to the surrogate's error."""
     roughness = np.minimum(_bounds(model, survey, 1.0), 1).sum()
-    return power_of_two(np.clip(50 * roughness**2, max(3 * len(model.names), 16), max(16 * len(model.names), 256)))
+    return power_of_two(
+        np.clip(_ROWS_PER_ROUGHNESS * roughness**2, max(3 * len(model.names), 16), max(5 * len(model.names), 128))
+    )
 
 
 def _issue_tickets(demand: np.ndarray, is_light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +110,9 @@ def build_thinning(model: Regression, survey: Survey, radius: float | None = Non
     heavy = np.sort(np.argpartition(demand, -num_heavy)[-num_heavy:])
     is_light = np.ones(num_rows, bool)
     is_light[heavy], demand[heavy] = False, 0
-    least_rate = float(np.clip(NOISE * _bounds(model, survey, 1.0).sum(where=is_light) ** 2, 16, RATES[-1]))
+    least_rate = float(
+        np.clip(_ROWS_PER_ROUGHNESS * _bounds(model, survey, 1.0).sum(where=is_light) ** 2, 16, RATES[-1])
+    )
     if radius is None and num_heavy + _RANDOM_READ_COST * max(demand.sum(), least_rate) + 100 > num_rows:
         return None
 
@@ -110,27 +121,19 @@ def build_thinning(model: Regression, survey: Survey, radius: float | None = Non
     for index, ball in enumerate(radii):
         np.divide(_bounds(model, survey, ball), counts, out=demand, where=is_light)
         bounds[index] = len(tickets) * demand.max()
-    most_rate = np.clip(num_rows / 2, 4 * least_rate, np.inf).clip(max=RATES[-1])
+    most_rate = np.minimum(max(num_rows / _RANDOM_READ_COST, 4 * least_rate), RATES[-1])
     expansion = keep_rows(model, survey.center, survey.whole, heavy, np.ones(num_heavy))
     tables = tickets, counts, np.linalg.inv(survey.scale), radii, bounds, np.float64(least_rate), most_rate
     return Thinning(expansion, *jax.device_put(tables))
 
 
-NOISE = 60
-
-
 def build_guide(model: Regression, survey: Survey) -> Expansion:
     """Choose the rows that steer a trajectory: enough of them that the error in the loss is well under 1."""
-    num_rows = len(model.rows.y)
-    remainders = np.minimum(_bounds(model, survey, 2.5), 1e6) / 2.5**3
-    size = 128
-    while 2 * size < num_rows:
-        sampled = remainders[remainders < remainders.clip(max=GUIDE).sum() / size]
-        if len(sampled) > num_rows - size and sampled.sum() ** 2 / (size - (num_rows - len(sampled))) < GUIDE:
-            return keep_rows(model, survey.center, survey.whole, *_select_rows(remainders, size))
-        size *= 2
-    return keep_all_rows(survey.center, survey.whole.value)
-
-
-GUIDE = 0.1
-_select_rows = jax.jit(select_rows, static_argnums=1)
+    remainders = np.minimum(_bounds(model, survey, _GUIDE_RADIUS), 1e6) / _GUIDE_RADIUS**3
+    # Sampling the rows below a cut, with chances remainder/cut, gives a variance of at most the cut times their sum.
+    ordered = np.sort(remainders)
+    cut = ordered[max(np.searchsorted(ordered * np.cumsum(ordered), _GUIDE_VARIANCE) - 1, 0)]
+    size = power_of_two(max(np.minimum(remainders / max(cut, 1e-200), 1).sum(), 128))
+    if 2 * size > len(remainders):
+        return keep_all_rows(survey.center, survey.whole.value)
+    return keep_rows(model, survey.center, survey.whole, *_select_rows(remainders, size))

@@ -16,6 +16,7 @@ from jax import Array
 from cdajax.errors import InputError, suggest
 from cdajax.families.base import Derivatives
 from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
+from cdajax.random.noise import open_uniform
 from cdajax.random.polya_gamma import polya_gamma
 
 _POLYA_GAMMA_TILT = -1.5
@@ -74,9 +75,9 @@ def _match_inverse_gaussian(derivatives: Derivatives) -> Match:
 
 
 def _draw_inverse_gaussian(key: Array, shape: Array, tilt: Array) -> Array:
-    normal_key, uniform_key = jax.random.split(key)
-    normal = jax.random.normal(normal_key, tilt.shape, tilt.dtype)
-    return tilted_inverse_gaussian(normal, jax.random.uniform(uniform_key, tilt.shape, tilt.dtype), shape, _root(tilt))
+    level, branch = open_uniform(key, (2, *tilt.shape), tilt.dtype)
+    normal = math.sqrt(2) * jax.lax.erf_inv(level)  # only its square is used, so a half-normal will do
+    return tilted_inverse_gaussian(normal, branch, shape, _root(tilt))
 
 
 def _excess_inverse_gaussian(tilt: Array, change: Array) -> Array:

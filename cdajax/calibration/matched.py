@@ -21,7 +21,7 @@ _MOST_RELAXATION = 0.5
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Calibration:
-    """A surrogate likelihood in the whitened coordinates u, where θ = center + scale @ u and u = whitening @ (θ − center).
+    """A surrogate likelihood in the coordinates u = whitening @ (θ − center), where θ = center + scale @ u.
 
     Its loss is gᵀu + uᵀGu/2 + Σⱼ hⱼ·excess(ψⱼ, (Uu)ⱼ), where `gradient` is g (d,), `precision` is G (d, d), `design` is
     U (m, d), `shape` is h (m,) and `tilt` is ψ (m,); see `cdajax.calibration.latents`. `prior` is the model's prior on

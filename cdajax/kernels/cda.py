@@ -19,7 +19,7 @@ from cdajax.random.streams import fast_key
 
 
 class CDAState(NamedTuple):
-    """The `position`, and the part of its loss that every step evaluates in full. That part depends on the parameters."""
+    """The `position`, and the part of its loss that, under the given parameters, every step evaluates in full."""
 
     position: Position
     known_loss: Array
@@ -57,7 +57,7 @@ def init(position: Position, model: Regression, calibration: Calibration, thinni
 
 
 def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]:
-    """Build a kernel that proposes with `num_sweeps` Gibbs sweeps on the surrogate, and then along a trajectory if given."""
+    """Build a kernel that proposes by `num_sweeps` Gibbs sweeps on the surrogate, then along any trajectory."""
 
     @jax.default_matmul_precision("highest")
     def kernel(
@@ -68,29 +68,29 @@ def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]
         thinning: Thinning | None = None,
         trajectory: Trajectory | None = None,
     ) -> tuple[CDAState, CDAInfo]:
-        def judge(key: Array, state: CDAState, old: Array, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
+        def judge(keys: Array, state: CDAState, old: Array, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
             """Accept with probability min(1, the likelihood ratio times exp(`log_factor`))."""
-            rows_key, accept_key = jax.random.split(key)
             proposed = CDAState(model.unflatten(new), _known_part(calibration, thinning).loss(model, new))
-            light, rows_read = light_log_ratio(rows_key, model, thinning, old, new)
+            light, rows_read = light_log_ratio(keys[0], keys[1], model, thinning, old, new)
             log_ratio = state.known_loss - proposed.known_loss + light + log_factor
-            state, probability, is_accepted = accept(accept_key, log_ratio, state, proposed)
+            state, probability, is_accepted = accept(keys[2], log_ratio, state, proposed)
             return state, CDAInfo(probability, is_accepted, rows_read)
 
-        keys = iter(jax.random.split(fast_key(rng_key), num_sweeps + 3))
+        # One split serves the whole step: XLA would repeat a nested split for every number drawn from it.
+        *sweep_keys, gibbs_keys, path_keys, second_keys = jax.random.split(fast_key(rng_key), (num_sweeps + 3, 3))
         old = model.flatten(state.position)
         start = end = calibration.whitening @ (old - calibration.center)
-        for _ in range(num_sweeps):
-            end = sweep(next(keys), calibration, end)
+        for keys in sweep_keys:
+            end = sweep(keys, calibration, end)
         surrogate_rise = calibration.surrogate_loss(end) - calibration.surrogate_loss(start)
-        state, gibbs = judge(next(keys), state, old, calibration.center + calibration.scale @ end, surrogate_rise)
+        state, gibbs = judge(gibbs_keys, state, old, calibration.center + calibration.scale @ end, surrogate_rise)
         if trajectory is None:
             return state, gibbs
 
         old = model.flatten(state.position)
-        new, kinetic_fall, energy_fall = integrate(next(keys), model, trajectory, old)
+        new, kinetic_fall, energy_fall = integrate(path_keys[0], model, trajectory, old)
         prior_rise = model.prior.logdensity(new) - model.prior.logdensity(old)
-        state, second = judge(next(keys), state, old, new, kinetic_fall + prior_rise)
+        state, second = judge(second_keys, state, old, new, kinetic_fall + prior_rise)
         return state, CDAInfo(
             1 - (1 - gibbs.acceptance_rate) * (1 - second.acceptance_rate),
             gibbs.is_accepted | second.is_accepted,

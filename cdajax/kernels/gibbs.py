@@ -1,19 +1,24 @@
 """One Gibbs sweep on a matched surrogate."""
 
-import jax
 from jax import Array
 
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.steps import draw_gaussian, draw_prior_gaussian
 
+_MOST_OUTER_ENTRIES = 2**21
+
 
 def _weighted_gram(design: Array, weights: Array) -> Array:
-    return (design.T * weights) @ design
+    """Return UᵀZU. From the rows' outer products, which are loop invariant, all chains share one matrix product."""
+    count, width = design.shape
+    if count * width**2 > _MOST_OUTER_ENTRIES:
+        return (design.T * weights) @ design
+    return (weights @ (design[:, :, None] * design[:, None, :]).reshape(count, -1)).reshape(width, width)
 
 
-def sweep(key: Array, calibration: Calibration, whitened: Array) -> Array:
+def sweep(keys: Array, calibration: Calibration, whitened: Array) -> Array:
     """Draw the latents given u = `whitened` (d,), then u given the latents. This is reversible for the surrogate."""
-    latent_key, prior_key, gaussian_key = jax.random.split(key, 3)
+    latent_key, prior_key, gaussian_key = keys
     design, shape, tilt = calibration.design, calibration.shape, calibration.tilt
     latents = calibration.latent.draw(latent_key, shape, tilt + design @ whitened)
     prior_precision, prior_pull = draw_prior_gaussian(prior_key, calibration.prior, whitened)

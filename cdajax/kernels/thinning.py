@@ -1,8 +1,9 @@
 """The exact accept that reads a few rows.
 
 The loss is an `Expansion` plus the remainders Rᵢ of the *light* rows, those it does not keep. A Poisson number of
-light rows is read, each at a rate λᵢ ≥ |Rᵢ(new) − Rᵢ(old)|, and thinned. The counts that survive are auxiliary variables
-whose normalising constants cancel the unread rows. The rates are symmetric in the two points, so the chain is exact.
+light rows is read, each at a rate λᵢ ≥ |Rᵢ(new) − Rᵢ(old)|, and thinned. The counts that survive are auxiliary
+variables whose normalising constants cancel the unread rows. The rates are symmetric in the two points, so the chain
+is exact.
 """
 
 from functools import partial
@@ -18,6 +19,7 @@ from cdajax.kernels.pooling import pooled_sum
 from cdajax.models.likelihood import remainder_changes
 from cdajax.models.regression import Regression
 from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.random.noise import substream
 from cdajax.random.poisson import poisson_at_least
 
 _ROWS_PER_BATCH = 32
@@ -55,14 +57,13 @@ def _needed_rate(thinning: Thinning, theta: Array) -> Array:
 def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
     (key, old, new, rate, count), (rows, thinning) = own, shared
     num_tickets = len(thinning.tickets)
-    ticket_key, keep_key = jax.random.split(jax.random.fold_in(key, batch))
-    bits = jax.random.bits(ticket_key, (_ROWS_PER_BATCH,), jnp.uint32)
-    index = thinning.tickets[bits & (num_tickets - 1)]
+    ticket_bits, keep_bits = jax.random.bits(substream(key, batch), (2, _ROWS_PER_BATCH), jnp.uint32)
+    index = thinning.tickets[(ticket_bits & (num_tickets - 1)).astype(jnp.int32)]
 
     change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new)
     share = change / (rate / num_tickets * thinning.ticket_counts[index].astype(rate.dtype))
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
-    is_dropped = jax.random.uniform(keep_key, share.shape, share.dtype) >= forward
+    is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward
     is_spare = batch * _ROWS_PER_BATCH + jnp.arange(_ROWS_PER_BATCH) >= count
     return jnp.log(jnp.where(is_dropped | is_spare, 1, jnp.maximum(backward, 0) / forward).prod())
 
@@ -77,14 +78,13 @@ def _full_log_ratio(family: Family, _: Array, own: tuple, shared: tuple[Rows, Th
 
 
 def light_log_ratio(
-    key: Array, model: Regression, thinning: Thinning | None, old: Array, new: Array
+    count_key: Array, rows_key: Array, model: Regression, thinning: Thinning | None, old: Array, new: Array
 ) -> tuple[Array, Array]:
-    """Return the light rows' term in the log acceptance ratio of the move from θ = `old` to `new`, and the rows read."""
+    """Return the light rows' term in the log acceptance ratio from θ = `old` to `new`, and the rows read."""
     num_rows = len(model.rows.y)
     if thinning is None:
         return jnp.zeros((), old.dtype), jnp.int32(num_rows)
 
-    count_key, rows_key = jax.random.split(key)
     needed = _needed_rate(thinning, old) + _needed_rate(thinning, new)
     is_thinned = needed <= thinning.most_rate
     rate, count = poisson_at_least(count_key, jnp.maximum(needed, thinning.least_rate))

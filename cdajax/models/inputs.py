@@ -1,6 +1,6 @@
 """Checking users' arrays, once, on the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,20 +26,19 @@ class Observations(NamedTuple):
 
 
 class Source(NamedTuple):
-    """How messages refer to the data: the column behind each argument, and the user's position of each row."""
+    """How messages refer to the data: the column behind each argument, and each row's place in words."""
 
     columns: Mapping[str, str] = {}
-    rows: np.ndarray | None = None
+    place: Callable[[int], str] = "row {}".format
 
     def refuse(self, argument: str, values: np.ndarray, is_bad: np.ndarray, reason: str) -> None:
         """Raise an error that names the first bad value, if there is one."""
         if not is_bad.any():
             return
         first, others = int(np.argmax(is_bad)), int(is_bad.sum()) - 1
-        row = first if self.rows is None else self.rows[first]
         more = f" (and {others:,} more like it)" if others else ""
         raise InputError(
-            f"`{self.columns.get(argument, argument)}` has {values[first]:.15g} in row {row}{more}, {reason}"
+            f"`{self.columns.get(argument, argument)}` has {values[first]:.15g} in {self.place(first)}{more}, {reason}"
         )
 
 

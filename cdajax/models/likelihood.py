@@ -90,9 +90,8 @@ def expand(family: Family, rows: Rows, theta: Array) -> Quadratic:
 def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new: Array) -> Array:
     """Return Rᵢ(`new`) − Rᵢ(`old`), where Rᵢ is row i's loss less its quadratic expansion at `center`."""
     width = rows.design.shape[1]
-    eta, _ = split(rows, center)
-    # A sum of products fuses with the gather that picks the rows; a batch of tiny matrix products would not.
-    before, after = ((rows.design * (theta - center)[:width]).sum(-1) for theta in (old, new))
+    eta, before, after = jnp.stack([center, old - center, new - center])[:, :width] @ rows.design.T
+    eta = eta if rows.offset is None else eta + rows.offset
     at_center = family.derivatives(eta, rows.y, rows.size, *center[width:])
     quadratic = (after - before) * (at_center.slope + at_center.curvature * (after + before) / 2)
     if family.dispersion is not None:

@@ -31,7 +31,7 @@ def as_table(posterior: Any) -> tuple[list[str], np.ndarray]:
 
 
 def convergence(names: list[str], draws: np.ndarray) -> pd.DataFrame:
-    """Return `ess_bulk`, `ess_tail` and `r_hat` for each parameter. One with a chain that never moved gets an ESS of 0."""
+    """Return each parameter's `ess_bulk`, `ess_tail` and `r_hat`. A chain that never moved makes the ESS 0."""
     table = pd.DataFrame(np.nan, index=names, columns=["ess_bulk", "ess_tail", "r_hat"])
     if draws.shape[1] < _LEAST_DRAWS:
         return table

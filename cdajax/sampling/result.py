@@ -53,7 +53,7 @@ def to_arviz(run: Run, labels: Mapping[str, tuple], attrs: Mapping[str, Any]) ->
     """Return an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
     chains, draws = run.stats["acceptance_rate"].shape
     leading = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    ordered = dict(sorted(run.draws.items(), key=lambda item: item[0] != "beta"))
+    ordered = dict(sorted(run.draws.items(), key=lambda item: (item[0] != "beta", item[1].ndim)))
     groups = {"posterior": _dataset(ordered, leading, labels), "sample_stats": _dataset(run.stats, leading, {})}
     groups["posterior"].attrs = {"inference_library": "cdajax", "result_format": RESULT_FORMAT, **attrs, **versions()}
     if run.moments:

@@ -100,6 +100,7 @@ def from_formula(
     prior: Prior | None = None,
     group_prior: GroupPrior | Mapping[str, GroupPrior] | None = None,
     drop_missing: bool = False,
+    namespace: Mapping[str, Any] | None = None,
 ) -> Regression | Mixed:
     """Make a model from a formula and a table.
 
@@ -113,6 +114,8 @@ def from_formula(
         As in `from_arrays`; a string names a column.
     drop_missing
         Leave out the rows with a missing value in a column that is used. By default they are an error.
+    namespace
+        The names that the formula may use, in place of the caller's scope.
 
     Examples
     --------
@@ -124,14 +127,15 @@ def from_formula(
     from cdajax.tables.design import build_design  # pandas and formulae load only for those who use them
 
     likelihood = find_family(family, link)
-    caller = sys._getframe(1)
+    if namespace is None:
+        caller = sys._getframe(1)
+        namespace = {**caller.f_globals, **caller.f_locals}
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
-    namespace = {**caller.f_globals, **caller.f_locals}
     design = build_design(formula, frame, columns=columns, drop_missing=drop_missing, namespace=namespace)
     if design.groups and not design.names:
         raise InputError("A formula with group terms needs a fixed effect too. Keep the intercept: remove the 0 or -1.")
     named = {key: value for key, value in columns.items() if isinstance(value, str)}
-    source = Source(named | {"y": design.response}, design.rows)
+    source = Source(named | {"y": design.response}, design.place)
     observations = check_observations(design.X, design.y, design.columns, design.names, family, likelihood, source)
     groupings = {
         name: Grouping(np.asarray(term.labels.codes), term.labels.categories.tolist(), term.covariate)

@@ -43,6 +43,8 @@ class Design:
         The group terms, by name: "g" for (1|g), "x|g" for (0 + x|g).
     rows, dropped
         The positions in the table of the rows kept (None if all are), and how many were left out.
+    place
+        Names a kept row as the user knows it.
     """
 
     X: np.ndarray
@@ -53,6 +55,7 @@ class Design:
     groups: dict[str, GroupTerm]
     rows: np.ndarray | None
     dropped: int
+    place: Places
 
 
 def formula_columns(formula: str) -> set[str]:
@@ -119,7 +122,7 @@ def build_design(
     # Copies, so that a later change to the table cannot reach the model.
     arrays = {role: None if array is None else array.copy() for role, array in arrays.items()}
     dropped = len(places.table_index) - len(places)
-    return Design(X, names, y.copy(), spell(parsed.response), arrays, groups, places.kept, dropped)
+    return Design(X, names, y.copy(), spell(parsed.response), arrays, groups, places.kept, dropped, places)
 
 
 def _complete_data(

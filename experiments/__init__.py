@@ -1,0 +1,1 @@
+"""Benchmarks and studies, which use only the public interface of cdajax."""

@@ -1,0 +1,50 @@
+"""The models that a config file describes."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import cdajax
+from experiments import cobrowsing
+
+
+def find_file(name: str) -> Path | None:
+    """Look for a data set in the package, then in the folder that CDAJAX_DATA names."""
+    folders = [str(files("cdajax") / "data"), os.environ.get("CDAJAX_DATA")]
+    return next((Path(folder, name) for folder in folders if folder and Path(folder, name).exists()), None)
+
+
+def _logistic(rows: int, coefficients: list[float]) -> Any:
+    """Simulate an intercept and independent standard normal predictors."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, len(coefficients)))
+    X[:, 0] = 1
+    return cdajax.from_arrays(X, rng.random(rows) < expit(X @ coefficients))
+
+
+def _table(file: str, formula: str, **keywords: Any) -> Any:
+    frame = pd.read_csv(find_file(file), engine="pyarrow")
+    frame["row"] = np.arange(len(frame))
+    if formula.endswith("~ ."):
+        response = formula.split("~")[0].strip()
+        formula = f"{response} ~ " + " + ".join(frame.columns.drop([response, "row"]))
+    return cdajax.from_formula(formula, frame, **keywords)
+
+
+_SIMULATORS = {
+    "logistic": _logistic,
+    "rates": lambda rows: cobrowsing.rates_model(cobrowsing.simulate_rates(rows)),
+    "traffic": lambda rows: cobrowsing.traffic_model(cobrowsing.simulate_traffic(rows)),
+}
+
+
+def build_model(spec: dict[str, Any]) -> Any:
+    """Build from ``{file, formula, ...keywords of from_formula}`` or from ``{simulate, rows, ...}``."""
+    keywords = dict(spec)
+    builder: Any = _SIMULATORS[keywords.pop("simulate")] if "simulate" in keywords else _table
+    return builder(**keywords)
