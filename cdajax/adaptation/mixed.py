@@ -24,6 +24,8 @@ from cdajax.models.regression import Position
 
 # Past a quarter turn, draws are anticorrelated given the scores, which offsets the correlation that the scores bring.
 _TURN = 2.1
+# For when that was not enough, and acceptance is to spare.
+_WIDE_TURN = 2.5
 _TARGET_ACCEPTANCE = 0.75
 _MOST_LEAPFROG_STEPS = 12
 _MOST_SWEEPS = 8
@@ -74,15 +76,24 @@ def _trajectory(longest: float) -> dict[str, Any]:
     return {"angle": min(longest, _TURN / count), "num_leapfrog_steps": count}
 
 
-def _num_sweeps(trace: np.ndarray) -> int:
-    """Return how many sweeps bring the slowest coordinate's autocorrelation down to about a half."""
+def _slowest(trace: np.ndarray, lag: int) -> float:
+    """Return the largest autocorrelation among the columns, less what the largest of many noisy estimates gains."""
     if len(trace) < 20:
-        return 1
+        return 0.0
     centred = trace - trace.mean(axis=0)
-    lagged = (centred[2:] * centred[:-2]).sum(axis=0) / np.maximum((centred**2).sum(axis=0), np.finfo(float).tiny)
-    # Lag 2 is blind to the over-relaxation. The deduction is for the largest of many noisy estimates.
-    slowest = np.clip(lagged.max() - math.sqrt(math.log(trace.shape[1]) / len(trace)), 0.01, 0.99)
-    return int(np.clip(round(2 * math.log(0.5) / math.log(slowest)), 1, _MOST_SWEEPS))
+    lagged = (centred[lag:] * centred[:-lag]).sum(axis=0) / np.maximum((centred**2).sum(axis=0), np.finfo(float).tiny)
+    return lagged.max() - math.sqrt(math.log(trace.shape[1]) / len(trace))
+
+
+def _num_sweeps(trace: np.ndarray, num_rows: int) -> int:
+    """Return how many sweeps bring the slowest coordinate's autocorrelation down to about a half.
+
+    A small model gets four times as many. They cost less than compiling does, and cover the long tail of a log σ, which
+    a short warm-up may not have visited.
+    """
+    # Lag 2 is blind to the over-relaxation.
+    needed = 2 * math.log(0.5) / math.log(np.clip(_slowest(trace, lag=2), 0.01, 0.99))
+    return int(np.clip(round(needed), 1, _MOST_SWEEPS)) * (4 if num_rows < _FEW_ROWS else 1)
 
 
 def run(model: Mixed, key: Array, position: Position, num_steps: int = 200) -> tuple[AdaptationResults, Any]:
@@ -128,9 +139,16 @@ def _warm_up(
             fit = refit(model.fixed, model.terms, fit, thetas.mean(axis=0), log_sds)
             calibration = jax.device_put(calibrate_mixed(model, fit))
 
-    parameters = {"calibration": calibration, "scale": jnp.asarray(scale), "num_sweeps": _num_sweeps(trace)}
+    parameters = {
+        "calibration": calibration,
+        "scale": jnp.asarray(scale),
+        "num_sweeps": _num_sweeps(trace, len(state.eta)),
+    }
     parameters |= _trajectory(math.exp(np.mean(log_angles[len(log_angles) // 4 :])))
-    return AdaptationResults(state, parameters), MixedAdaptationInfo(*np.reshape(history, (-1, 3)).T), fit
+    info = MixedAdaptationInfo(*np.reshape(history, (-1, 3)).T)
+    if parameters["angle"] == _TURN and _slowest(trace, lag=1) > 0.15 and info.acceptance_rate[ends[2] :].mean() > 0.9:
+        parameters["angle"] = _WIDE_TURN
+    return AdaptationResults(state, parameters), info, fit
 
 
 def dispersed_starts(model: Mixed, fit: Approximation, key: Array, chains: int) -> Position:

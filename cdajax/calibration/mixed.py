@@ -18,6 +18,8 @@ from cdajax.models.mixed import Mixed
 from cdajax.models.mixed_approximation import Approximation, derivatives_at
 
 _ROUNDING = 1e-11
+# First-order theory gives 1, which overshoots for the most skewed levels.
+_SKEW_SHARE = 0.7
 _match = jax.jit(INVERSE_GAUSSIAN.match)
 
 
@@ -132,7 +134,9 @@ def calibrate_mixed(model: Mixed, fit: Approximation) -> Calibration:
     def follower(k: int) -> Follower:
         """Choose the pull and the response that give back the means of `fit` and their derivatives."""
         precision = information[k] + precisions[k]
-        pull = precision * fit.means[k]
+        # A skewed level's mean moves with σ as a normal's would whose mean lay further out on its flat side.
+        lean = _SKEW_SHARE * _by_level(terms[k], fit.derivatives).third * fit.variances[k] ** 2
+        pull = precision * (fit.means[k] - lean)
         if k == len(terms) - 1 and terms[k].index is None:
             covariate = terms[k].on_host()[1]
             response = weights * covariate

@@ -1,0 +1,40 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from cdajax.kernels.mixed.arithmetic import log, sine
+from cdajax.kernels.mixed.noise import draw_noise, split_mix
+from cdajax.random.streams import fast_key
+
+
+def test_log_and_sine_are_exact_to_rounding():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 5000), 1 - np.geomspace(2e-16, 0.6, 5000)])
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 5001)
+    np.testing.assert_allclose(jax.jit(sine)(angles), np.sin(angles), rtol=1e-15)
+
+
+def test_split_mix_is_the_sequential_generator():
+    state, expected = 1234567, []
+    for _ in range(5):
+        state = x = (state + 0x9E3779B97F4A7C15) % 2**64
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            x = (x ^ (x >> shift)) * factor % 2**64
+        expected.append(x)
+    assert split_mix(jnp.uint64(1234567), 2, 3).tolist() == expected[2:]
+
+
+@pytest.mark.parametrize("dtype", [jnp.float64, jnp.float32])
+def test_noise_has_its_distributions_and_is_independent_across_parts_and_sweeps(dtype):
+    n, key = 50_000, fast_key(jax.random.key(0))
+    draw = jax.jit(lambda number: draw_noise(key, number, [n, n], {"a": n, "b": n}, dtype))
+    parts = [np.asarray(part, float) for part in jax.tree.leaves([draw(0), draw(1)])]
+    laws = [stats.norm, stats.halfnorm, stats.uniform, stats.uniform] * 8
+    uniforms = np.array([law.cdf(part) for law, part in zip(laws, parts, strict=True)])
+    assert min(stats.kstest(row, "uniform").pvalue for row in uniforms) > 1e-4
+    assert len(np.unique(parts[2::4])) > 0.95 * 8 * n, "no stretch of the stream may be used twice"
+    limit = stats.norm.isf(1e-3 / 2 / 992)  # one false alarm in 1,000, over all the pairs
+    for feature in (uniforms, np.abs(uniforms - 0.5)):
+        assert np.abs(np.corrcoef(feature)[np.triu_indices(32, 1)]).max() * n**0.5 < limit
