@@ -88,7 +88,7 @@ def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
     >>> state.position["beta"].shape
     (2,)
     """
-    checked = regression_adaptation.Options(**options).check()
+    checked = regression_adaptation.check_options(options)
     if isinstance(model, Mixed) and options:
         raise InputError(f"The option {next(iter(options))!r} is for models without groups. Leave it out.")
     warm_up: Any = (

@@ -24,7 +24,8 @@ def _run_cell(job: dict[str, Any], path: Path) -> dict[str, Any]:
     if path.exists() and (saved := json.loads(path.read_text()))["job"] == job and "error" not in saved:
         return saved
     command = [sys.executable, "-m", "experiments.cell", json.dumps(job), str(time.time())]
-    process = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    environment = os.environ | {"JAX_TRACEBACK_FILTERING": "off"}  # so that the error is the last line
+    process = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=Path(__file__).parents[1])
     if process.returncode == 0:
         result = json.loads(process.stdout.splitlines()[-1])
     else:

@@ -19,7 +19,7 @@ _LEVELS_MEASURED = 300
 
 
 def _mixing(draws: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return each parameter's lower of bulk and tail ESS, and the worst R-hat, which is infinite if a chain is stuck."""
+    """Return each parameter's lower of bulk and tail ESS, and the worst R-hat: infinite if a chain is stuck."""
     data = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
     ess = np.minimum(arviz.ess(data, method="bulk").x, arviz.ess(data, method="tail", prob=(0.05, 0.95)).x).values
     is_stuck = (draws == draws[:, :1]).all(axis=1).any()

@@ -25,8 +25,8 @@ def run(model: Any, chains: int, draws: int, warmup: int, seed: int) -> tuple[np
             normals = jax.random.normal(key, (width + _DEGREES_OF_FREEDOM,))
             return normals[:width] / jnp.sqrt(jnp.mean(normals[width:] ** 2))
 
-        def proposal_logdensity(_: Array, to: Array) -> Array:
-            return -(width + _DEGREES_OF_FREEDOM) / 2 * jnp.log1p(to @ to / _DEGREES_OF_FREEDOM)
+        def proposal_logdensity(_: Any, to: Any) -> Array:
+            return -(width + _DEGREES_OF_FREEDOM) / 2 * jnp.log1p(to.position @ to.position / _DEGREES_OF_FREEDOM)
 
         @jax.jit
         def advance(data: Any, key: Array, start: Array, count: int) -> tuple[Array, Array, Array]:

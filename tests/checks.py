@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 from cdajax.sampling.result import import_arviz
 
@@ -55,7 +55,9 @@ def quadrature(logdensity, axes, probabilities=PROBABILITIES):
         marginal = mass.sum(axis=tuple(other for other in range(len(axes)) if other != index))
         assert max(marginal[0], marginal[-1]) < 1e-6, "the grid cuts off the posterior"
         mean = marginal @ axis
-        quantiles = np.interp(probabilities, np.cumsum(marginal) - marginal / 2, axis)
+        fine = np.linspace(axis[0], axis[-1], 50 * len(axis))
+        cumulative = interpolate.CubicSpline(axis, marginal).antiderivative()(fine)
+        quantiles = np.interp(probabilities, np.maximum.accumulate(cumulative) / cumulative[-1], fine)
         summaries.append((mean, np.sqrt(marginal @ (axis - mean) ** 2), quantiles))
     means, sds, quantiles = map(np.array, zip(*summaries, strict=True))
     return means, sds, quantiles.T

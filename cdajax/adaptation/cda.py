@@ -1,8 +1,9 @@
 """Warm-up for the default kernel: calibrate at the mode, try it, and add a trajectory if the posterior is hard."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from cdajax.adaptation.plan import Plan, dispersed_starts
 from cdajax.adaptation.survey import Survey, build_guide, build_thinning, surrogate_size, survey_rows
 from cdajax.calibration.latents import find_latent
 from cdajax.calibration.matched import calibrate
-from cdajax.errors import InputError, check_count
+from cdajax.errors import InputError, check_count, suggest
 from cdajax.kernels import cda
 from cdajax.kernels.chains import Sampler, start_chains
 from cdajax.kernels.trajectory import Trajectory
@@ -38,16 +39,21 @@ class Options(NamedTuple):
     trajectory: bool | None = None
     radius: float | None = None
 
-    def check(self) -> "Options":
-        find_latent(self.latent)
-        check_count("num_sweeps", self.num_sweeps, least=1)
-        if self.size is not None:
-            check_count("size", self.size, least=1)
-        if self.trajectory not in (None, True, False):
-            raise InputError(f"`trajectory` is {self.trajectory!r}, but it must be True, False or None.")
-        if self.radius is not None and not (isinstance(self.radius, int | float) and 0 < self.radius < math.inf):
-            raise InputError(f"`radius` is {self.radius!r}, but it must be a positive number.")
-        return self
+
+def check_options(given: Mapping[str, Any]) -> Options:
+    for name in given:
+        if name not in Options._fields:
+            raise InputError(f"CDA has no option {name!r}. {suggest(name, Options._fields)}")
+    options = Options(**given)
+    find_latent(options.latent)
+    check_count("num_sweeps", options.num_sweeps, least=1)
+    if options.size is not None:
+        check_count("size", options.size, least=1)
+    if options.trajectory not in (None, True, False):
+        raise InputError(f"`trajectory` is {options.trajectory!r}, but it must be True, False or None.")
+    if options.radius is not None and not (isinstance(options.radius, int | float) and 0 < options.radius < math.inf):
+        raise InputError(f"`radius` is {options.radius!r}, but it must be a positive number.")
+    return options
 
 
 def _with(sampler: Sampler, **parameters: object) -> Sampler:
@@ -134,17 +140,5 @@ def plan_cda_with_pilot(
     return Plan("cda", sampler, dispersed_starts(model, start_key, chains), burn_in=warmup), pilot
 
 
-def plan_cda(
-    model: Regression,
-    key: Array,
-    chains: int,
-    warmup: int | None,
-    *,
-    latent: str = "inverse_gaussian",
-    size: int | None = None,
-    num_sweeps: int = 1,
-    trajectory: bool | None = None,
-    radius: float | None = None,
-) -> Plan:
-    options = Options(latent, size, num_sweeps, trajectory, radius).check()
-    return plan_cda_with_pilot(model, key, chains, warmup, options)[0]
+def plan_cda(model: Regression, key: Array, chains: int, warmup: int | None, **options: Any) -> Plan:
+    return plan_cda_with_pilot(model, key, chains, warmup, check_options(options))[0]

@@ -33,7 +33,7 @@ def _adapt(
 @jax.jit
 def _pull_in(model: Regression, starts: Position, center: Array) -> Position:
     """Move starts toward the mode until they are off any cliff, where every trajectory would diverge."""
-    lowest = model.logdensity_fn(model.unflatten(center)) - 10 - 3 * len(center)
+    lowest = model.logdensity_fn(model.unflatten(center)) - 2 - len(center)
 
     def one(start: Position) -> Position:
         def is_too_low(theta: Array) -> Array:

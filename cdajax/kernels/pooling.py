@@ -38,7 +38,7 @@ def pooled_sum(term: Term, count: Array, own: Any, shared: Any, *, most_at_once:
         method = "compare_all" if num_chains <= 64 else "scan_unrolled"
 
         def one_term(place: Array, chain: Array) -> Array:
-            its_own = jax.tree.map(lambda leaf, flag: leaf[chain] if flag else leaf, own, is_batched[1])
+            its_own = jax.tree.map(lambda leaf, flag: jnp.asarray(leaf)[chain] if flag else leaf, own, is_batched[1])
             return term((place - ends[chain] + counts[chain]).astype(counts.dtype), its_own, shared)
 
         def one_round(index: Array, totals: Array) -> Array:

@@ -1,0 +1,117 @@
+"""The default kernel draws from the exact posterior."""
+
+from dataclasses import replace
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import cdajax
+from cdajax.kernels import cda, thinning
+from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
+from tests.datasets import KINDS, draws_of, three_events, three_events_truth
+
+truth_of = cache(three_events_truth)
+
+
+def run(model, draws=10_000, dtype=None, **options):
+    return cdajax.sample(model, sampler="cda", chains=4, draws=4 * draws, options=options, dtype=dtype, progress=False)
+
+
+def assert_exact(result, truth):
+    draws = draws_of(result)
+    assert ess(draws, "bulk").min() > 50_000
+    assert errors_against_truth(draws, *truth).max() < Z_LIMIT
+
+
+def flat_model(kind="logit"):
+    return cdajax.from_arrays(*three_events(), prior=cdajax.Flat(), **KINDS[kind])
+
+
+@pytest.mark.parametrize("latent", ["inverse_gaussian", "polya_gamma"])
+@pytest.mark.parametrize("trials", [10, 1e4, 1e9, 1e14])
+def test_one_event_is_logit_beta(trials, latent):
+    model = cdajax.from_arrays([[1.0]], [1], family="binomial", trials=[trials], prior=cdajax.Flat())
+    mean = special.digamma(1) - special.digamma(trials - 1)
+    sd = np.sqrt(special.polygamma(1, [1, trials - 1]).sum())
+    quantiles = special.logit(-np.expm1(np.log1p(-np.array(PROBABILITIES)) / (trials - 1)))
+    assert_exact(run(model, latent=latent), (mean, sd, quantiles))
+
+
+@pytest.mark.parametrize("kind", ["logit", "probit", "cloglog", "poisson"])
+def test_three_events_match_quadrature_with_the_thinned_accept(kind):
+    result = run(flat_model(kind), radius=4.0)
+    assert np.median(result.sample_stats["rows_read"]) < 2000
+    assert_exact(result, truth_of(kind))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"latent": "polya_gamma", "num_sweeps": 2}, {"trajectory": True, "radius": 3.0}], ids=str
+)
+def test_options_change_no_posterior(options):
+    assert_exact(run(flat_model(), **options), truth_of("logit"))
+
+
+def test_the_posterior_stays_right_when_half_the_steps_need_a_full_pass():
+    result = run(flat_model(), radius=1.6)
+    assert 0.4 < (result.sample_stats["rows_read"] == 2000).mean() < 0.7
+    assert_exact(result, truth_of("logit"))
+
+
+def test_float32():
+    result = run(flat_model(), dtype="float32", radius=4.0)
+    assert result.posterior["beta"].dtype == np.float32
+    assert_exact(result, truth_of("logit"))
+
+
+def test_a_student_t_prior():
+    model = cdajax.from_arrays(*three_events(), prior=cdajax.StudentT(3, [-5, 0], [1, 0.3]))
+    truth = three_events_truth("logit", lambda a, b: stats.t.logpdf(a, 3, -5, 1) + stats.t.logpdf(b, 3, 0, 0.3))
+    assert_exact(run(model), truth)
+
+
+def test_the_negative_binomial_matches_quadrature():
+    rng = np.random.default_rng(0)
+    exposure = rng.uniform(0.2, 3, 400)
+    y = rng.negative_binomial(0.7, 0.7 / (0.7 + 0.4 * exposure))
+    model = cdajax.from_arrays(np.ones((400, 1)), y, family="negative_binomial", exposure=exposure, prior=cdajax.Flat())
+
+    def logdensity(intercept, alpha):
+        eta, phi = intercept[..., None] + np.log(exposure), np.exp(alpha)
+        return log_likelihood("negative_binomial", eta, y, dispersion=phi[..., None]).sum(-1) - np.log(np.cosh(alpha))
+
+    result = run(model, draws=6000, radius=4.0)
+    assert np.median(result.sample_stats["rows_read"]) != 800
+    assert_exact(result, quadrature(logdensity, [np.linspace(-1.5, -0.3, 150), np.linspace(-1.7, 1.8, 200)]))
+
+
+@pytest.fixture
+def fresh_programs():
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("bug", ["no surrogate term", "no thinned term", "no full pass"])
+def test_a_planted_bug_is_caught(bug, monkeypatch, fresh_programs):
+    if bug == "no surrogate term":
+        monkeypatch.setattr(cda.Calibration, "surrogate_loss", lambda self, whitened: 0.0)
+    else:
+        name = "_batch_log_ratio" if bug == "no thinned term" else "_full_log_ratio"
+        right = getattr(thinning, name)
+        monkeypatch.setattr(thinning, name, lambda *arguments: 0 * right(*arguments))
+    result = run(flat_model(), radius=1.6, trajectory=False)
+    assert errors_against_truth(draws_of(result), *truth_of("logit")).max() > 2 * Z_LIMIT
+
+
+def test_a_nan_proposal_is_a_rejection():
+    model = flat_model()
+    (state, parameters), _ = cdajax.calibration_adaptation(model, radius=4.0).run(
+        jax.random.key(0), model.initial_position()
+    )
+    parameters["calibration"] = replace(parameters["calibration"], gradient=np.full(2, np.nan))
+    after, info = jax.jit(cdajax.cda(model, **parameters).step)(jax.random.key(1), state)
+    assert info.acceptance_rate == 0 and not info.is_accepted
+    np.testing.assert_array_equal(after.position["beta"], state.position["beta"])

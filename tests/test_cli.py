@@ -1,0 +1,86 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cdajax.cli import main
+from cdajax.reporting import summary
+from cdajax.sampling.result import import_arviz
+
+pytestmark = pytest.mark.end_to_end
+
+
+def command(*arguments):
+    with pytest.raises(SystemExit) as exit_info:
+        main([str(argument) for argument in arguments])
+    return exit_info.value.code
+
+
+@pytest.fixture
+def claims(tmp_path):
+    path = tmp_path / "claims.csv"
+    path.write_text("n,years,=area\n100,1000,0\n300,1000,0\n800,1000,1\n")
+    return path
+
+
+def test_the_demo_runs_from_any_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert command("demo") == 0
+    printed = capsys.readouterr().out
+    for expected in ("336,776 rows, 67 events", "Sampler: cda", "Normal(0, 10)", "origin[LGA]", "No problems found"):
+        assert expected in printed
+    table = pd.read_csv(tmp_path / "cdajax-demo" / "summary.csv", index_col=0)
+    posterior = import_arviz().from_netcdf(tmp_path / "cdajax-demo" / "posterior.nc").posterior
+    assert list(table.index) == list(posterior.coefficient.values) and posterior.attrs["result_format"] == 1
+    np.testing.assert_allclose(table["mean"], posterior["beta"].mean(["chain", "draw"]))
+    np.testing.assert_allclose(table["sd"], posterior["beta"].std(["chain", "draw"], ddof=1))
+
+
+def test_fit_finds_the_rates_and_keeps_labels_as_text(claims, tmp_path, monkeypatch, capsys):
+    out = tmp_path / "new" / "folder"
+    arguments = ["fit", claims, "--formula", "n ~ `=area`", "--family", "poisson", "--exposure", "years", "--out", out]
+    assert command(*arguments) == 0
+    table = pd.read_csv(out / "summary.csv", index_col=0)
+    np.testing.assert_allclose(table["mean"], np.log([0.2, 4]), atol=0.01)
+    assert not table.index[1].startswith("=") and "=area" in table.index[1]
+
+    def full_disk(*arguments, **keywords):
+        raise OSError("No space left on device")
+
+    before = (out / "summary.csv").read_bytes()
+    monkeypatch.setattr(summary.pd.DataFrame, "to_csv", full_disk)
+    assert command(*arguments, "--draws", 10) == 2
+    printed = capsys.readouterr()
+    assert "Warning: There are only" in printed.out and "No space left" in printed.err
+    assert (out / "summary.csv").read_bytes() == before and len(list(out.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["--formula", "n ~ yeras", "--family", "poisson"], "Did you mean 'years'"),
+        (["--formula", "n ~ years"], "`n` has 100 in line 2"),
+        (["--formula", "n ~ ~"], "formula"),
+        (["--formula", "n ~ 1", "--family", "poisson", "--sampler", "px_da"], "'cda'"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(claims, tmp_path, capsys, arguments, message):
+    assert command("fit", claims, *arguments, "--out", tmp_path / "out") == 2
+    errors = [line for line in capsys.readouterr().err.splitlines() if not line.startswith("cdajax: ")]
+    assert len(errors) == 1 and message in errors[0]
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_the_fit(claims, capsys):
+    assert command("fit", claims, "--formula", "n ~ 1", "--out", claims / "out") == 2
+    assert "not a writable folder" in capsys.readouterr().err
+
+
+def test_help_does_not_import_jax():
+    process = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "cdajax", "--help"], capture_output=True, text=True
+    )
+    assert process.returncode == 0 and "demo" in process.stdout
+    assert "| cdajax" in process.stderr and " jax" not in process.stderr
