@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 from scipy.linalg import block_diag
-from scipy.sparse.linalg import cg
 from scipy.special import logsumexp
 
 from cdajax.errors import InputError
 from cdajax.families.base import Derivatives
 from cdajax.models.group_nesting import eliminate, find_parents
 from cdajax.models.group_priors import SdPrior
+from cdajax.models.group_solver import can_factorise, solve
 from cdajax.models.groups import Term
 from cdajax.models.regression import Regression
 
@@ -85,22 +85,12 @@ def derivatives_at(fixed: Regression, theta: np.ndarray, eta: np.ndarray) -> Der
         return jax.tree.map(np.asarray, _averaged(jax.device_put(fixed), theta, eta, np.zeros_like(eta))[1])
 
 
-def _solve(matrix: sparse.csr_array, right: np.ndarray, guess: np.ndarray, tolerance: float) -> np.ndarray:
-    """Solve for each column of `right`, by conjugate gradients: a factorisation would fill in for crossed factors."""
-    diagonal = matrix.diagonal()
-    if matrix.nnz == len(diagonal):
-        return right / diagonal[:, None]
-    root = sparse.diags_array(diagonal**-0.5)
-    scaled = root @ matrix @ root
-    pairs = zip((root @ right).T, guess.T * diagonal**0.5, strict=True)
-    return root @ np.column_stack([cg(scaled, b, x0, rtol=tolerance, maxiter=200)[0] for b, x0 in pairs])
-
-
 class _Search:
     """The iteration's state. The effects of all terms are stacked in one vector."""
 
     def __init__(self, fixed: Regression, terms: Sequence[Term]) -> None:
         self.fixed, self.terms, self.parents = jax.device_put(fixed), terms, find_parents(terms)
+        self.factorise = can_factorise(terms, self.parents)
         self.design, y, size, offset = jax.tree.map(np.asarray, fixed.rows)
         self.offset = 0.0 if offset is None else offset
         self.width = self.design.shape[1]
@@ -135,7 +125,7 @@ class _Search:
     def integrate_levels(self, weights: np.ndarray, prior_precision: np.ndarray, tolerance: float) -> None:
         """Find the responses, and the root of the coefficients' covariance when the effects follow them."""
         coupling = (self.matrix * weights[:, None]).T.tocsr() @ self.design
-        self.responses = _solve(self.level_hessian(weights), -coupling, self.responses, tolerance)
+        self.responses = solve(self.level_hessian(weights), -coupling, self.responses, self.factorise, tolerance)
         # The Schur complement as a sum of squares, which stays positive definite however rough the responses are.
         hessian = prior_precision[: self.width, : self.width] + (self.responses.T * self.precisions) @ self.responses
         for start in range(0, len(weights), _BLOCK):
@@ -150,11 +140,14 @@ class _Search:
         # A row with far more events than expected would otherwise ask for a step that overflows.
         weights = np.maximum(derivatives.curvature, np.abs(derivatives.slope) / _LONGEST_PULL)
         if refresh:
-            self.integrate_levels(weights, prior_precision, 1e-3)
+            self.integrate_levels(weights, prior_precision, 1e-5)
         of_means = self.matrix.T @ derivatives.slope + self.precisions * self.means
         of_theta = derivatives.slope @ self.design + (prior_precision @ self.theta - prior_pull)[: self.width]
-        step = -self.scale @ (self.scale.T @ (of_theta + of_means @ self.responses))
-        shift = _solve(self.level_hessian(weights), -of_means[:, None], np.zeros((len(of_means), 1)), 1e-2)[:, 0]
+        hessian = self.level_hessian(weights)
+        shift = solve(hessian, -of_means[:, None], np.zeros((len(of_means), 1)), self.factorise, 1e-5)[:, 0]
+        # The gradient is taken after the shift, so that an error in the responses meets only the shift's own error.
+        after_shift = of_theta + (weights * (self.matrix @ shift)) @ self.design
+        step = -self.scale @ (self.scale.T @ (after_shift + (of_means + hessian @ shift) @ self.responses))
         shift += self.responses @ step
         decrement = -(of_theta @ step + of_means @ shift)
         step = np.pad(step, (0, len(self.theta) - self.width))
@@ -216,7 +209,7 @@ class _Search:
                 break
 
         _, derivatives, prior_precision, _ = self.evaluate(self.theta, self.means)
-        self.integrate_levels(derivatives.curvature, prior_precision, 1e-6)
+        self.integrate_levels(derivatives.curvature, prior_precision, 1e-8)
         scale = np.eye(len(self.theta)) * (self.dispersion_step()[1] if has_dispersion else 1)
         scale[: self.width, : self.width] = self.scale
         cuts = np.flatnonzero(np.diff(self.owner)) + 1

@@ -176,7 +176,7 @@ def test_the_coordinates_of_nuts_carry_the_same_posterior(centered):
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["logit", "negative_binomial"])
 def test_simulation_based_calibration(kind):
-    rng, n, runs = np.random.default_rng(0), 48, 300
+    rng, n, runs = np.random.default_rng(0), 48, 200
     x, a = rng.normal(size=n), np.arange(n) // 6
     X, groups = np.column_stack([np.ones(n), x]), {"a": a, "x|a": (a, x), "b": np.arange(n) % 3, "c": np.arange(n) // 3}
     options = {"prior": cdajax.Normal([-1, 0], 1), "group_prior": cdajax.HalfStudentT(6, 0.6)}

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import cdajax
+from cdajax.models import mixed_approximation
 from cdajax.models.group_nesting import eliminate, find_parents
 from tests.checks import log_likelihood
 from tests.mixed_cases import KINDS, columns_of, draw_outcomes, family_options, group_part
@@ -187,3 +188,16 @@ def test_bad_group_terms_are_refused(formula, message):
     frame = {"y": [0, 1, 1, 0], "x": [1, 2, 3, 4], "g": list("abab"), "same": [1] * 4, "gappy": ["a", None, "b", "a"]}
     with pytest.raises(cdajax.InputError, match=message):
         cdajax.from_formula(formula, frame)
+
+
+@pytest.mark.parametrize("factorise", [True, False])
+def test_the_approximation_finds_the_ridge_when_counts_are_huge(factorise, monkeypatch):
+    monkeypatch.setattr(mixed_approximation, "can_factorise", lambda *_: factorise)
+    rng = np.random.default_rng(0)
+    g, x, effects = np.arange(60) // 6, rng.normal(size=60), 2 * rng.normal(size=10)
+    y = rng.poisson(np.exp(14 + effects[g] + 0.3 * x))
+    model = cdajax.from_arrays(np.column_stack([np.ones(60), x]), y, family="poisson", groups={"g": g, "x|g": (g, x)})
+    position = model.initial_position()
+    np.testing.assert_allclose(position["beta"], [14 + effects.mean(), 0.3], rtol=0.02)
+    assert np.exp(position["log_sd_g"]) == pytest.approx(effects.std(), rel=0.2)
+    assert np.exp(position["log_sd_x|g"]) < 1e-3
