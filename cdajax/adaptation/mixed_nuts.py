@@ -47,7 +47,8 @@ def find_coordinates(model: Mixed, centered: bool | None) -> Coordinates:
         absorbed.append(block)
     center, scale = np.concatenate([fit.theta, fit.log_sds]), fit.joint_scale()
     rest = Block(np.array(free, np.int32), np.ascontiguousarray(design[:, free]))
-    return Coordinates(center, scale, np.linalg.inv(scale), tuple(means), tuple(spreads), tuple(absorbed), rest)
+    head: tuple[Any, Any, Any] = center, scale, np.linalg.inv(scale)
+    return Coordinates(*head, tuple(means), tuple(spreads), tuple(absorbed), rest)
 
 
 @partial(jax.jit, static_argnames="num_steps")

@@ -4,6 +4,7 @@ All of it comes from `cdajax.models.mixed_approximation`, on the host. It shapes
 gives the exact posterior.
 """
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import jax
@@ -85,7 +86,7 @@ def _by_level(term: Term, rows: Derivatives) -> Derivatives:
     return Derivatives(*(np.bincount(index, f * row, term.count) for f, row in zip(factors, rows, strict=True)))
 
 
-def _surrogate(model: Mixed, k: int, fit: Approximation) -> Surrogate:
+def _surrogate(model: Mixed, k: int, parents: Container[int], fit: Approximation) -> Surrogate:
     """Match each level up to one standard deviation from its mean, toward the side where its loss is steep.
 
     A level with no events has a loss that is flat at its mean and a wall further on, and it is the wall that a
@@ -94,9 +95,17 @@ def _surrogate(model: Mixed, k: int, fit: Approximation) -> Surrogate:
     term, sd = model.terms[k], np.sqrt(fit.variances[k])
     index, covariate = term.on_host()
     _, information, third, _ = _by_level(term, fit.derivatives)
-    shift = sd * np.clip(sd * third / np.where(information > 0, information, 1), -1, 1)
+    information = np.where(information > 0, information, 1)
+    shift = sd * np.clip(sd * third / information, -1, 1)
     eta = fit.eta + covariate * shift[index]
-    rows = derivatives_at(model.fixed, fit.theta, eta)
+
+    # The tilt follows what other terms do to a level's rows in common. What they do to each row apart is averaged over.
+    others = (
+        other.matrix() ** 2 @ fit.variances[j] for j, other in enumerate(model.terms) if j != k and j not in parents
+    )
+    own_share = covariate**2 * np.asarray(fit.derivatives.curvature) / information[index]
+    spread = np.sqrt(sum(others, np.zeros_like(eta)) * np.maximum(1 - own_share, 0))
+    rows = derivatives_at(model.fixed, fit.theta, eta, spread)
     summed = _by_level(term, rows)
     with jax.enable_x64(True), jax.core.eval_context():
         shape, tilt, gain = map(np.asarray, _match(summed))
@@ -152,7 +161,10 @@ def calibrate_mixed(model: Mixed, fit: Approximation) -> Calibration:
 
     return tuple(
         TermCalibration(
-            _surrogate(model, k, fit), follower(k), links(k), _twin(design, inverse_gram, term, len(fit.theta))
+            _surrogate(model, k, parents[k], fit),
+            follower(k),
+            links(k),
+            _twin(design, inverse_gram, term, len(fit.theta)),
         )
         for k, term in enumerate(terms)
     )

@@ -79,10 +79,10 @@ def _averaged(fixed: Regression, theta: Array, eta: Array, spread: Array) -> tup
     return value, derivatives, *fixed.prior.gaussian(fixed.prior.mean_precisions(theta))
 
 
-def derivatives_at(fixed: Regression, theta: np.ndarray, eta: np.ndarray) -> Derivatives:
-    """Return the rows' derivatives at the predictors `eta`, in float64, from the program that is already compiled."""
+def derivatives_at(fixed: Regression, theta: np.ndarray, eta: np.ndarray, spread: np.ndarray) -> Derivatives:
+    """Return the rows' derivatives, averaged over normal predictors with the means `eta` and the sds `spread`."""
     with jax.enable_x64(True), jax.core.eval_context():
-        return jax.tree.map(np.asarray, _averaged(jax.device_put(fixed), theta, eta, np.zeros_like(eta))[1])
+        return jax.tree.map(np.asarray, _averaged(jax.device_put(fixed), theta, eta, spread)[1])
 
 
 class _Search:

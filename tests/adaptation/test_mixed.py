@@ -193,3 +193,13 @@ def test_simulation_based_calibration(kind):
         ranks.append((as_matrix(posterior, truth)[0] < np.hstack(list(truth.values()))).sum(axis=0))
     counts = np.array([np.bincount(column // 5, minlength=10) for column in np.transpose(ranks)])
     assert stats.chisquare(counts, axis=1).pvalue.min() > 0.01 / len(counts)
+
+
+def test_levels_mix_when_a_crossed_factor_scatters_their_rows():
+    rng, n = np.random.default_rng(0), 4000
+    g, h = rng.integers(1500, size=n), rng.integers(15, size=n)
+    y = rng.poisson(np.exp(-1.5 + rng.normal(size=1500)[g] + 0.4 * rng.normal(size=15)[h]))
+    model = cdajax.from_arrays(np.ones((n, 1)), y, family="poisson", groups={"g": g, "h": h})
+    effects = cdajax.sample(model, keep="u_h", draws=500, progress=False).posterior["u_h"].values
+    # Centred, since the shifts alone would make the raw effects look well mixed.
+    assert ess(effects - effects.mean(axis=2, keepdims=True), "bulk").min() > 400

@@ -14,8 +14,8 @@ from cdajax.models.regression import Position
 class Block(NamedTuple):
     """Some `columns` of the design, with their `values` for each row, or for each level of one term."""
 
-    columns: Array
-    values: Array
+    columns: Any
+    values: Any
 
     def times(self, theta: Array) -> Array | float:
         return times(self.values, theta[self.columns]) if len(self.columns) else 0.0
