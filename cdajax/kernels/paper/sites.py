@@ -123,9 +123,9 @@ def draw_coefficients(key: Array, model: Mixed, gram: Array, sites: Sites, varia
     precision, pull = _prior_for_step(prior_key, model, sites.theta)
     pull += _project(model, sites.effects) / variance
     step = draw_gaussian(normal_key, precision + gram / variance, pull, jnp.zeros_like(pull))
-    theta = sites.theta + step
-    # Setting the effects from η afresh keeps rounding from parting the two over a long run.
-    return Sites(theta, sites.eta - model.fixed_part(theta), sites.eta)
+    theta, effects = sites.theta + step, sites.effects - times(model.fixed.rows.design, step)
+    # η is unchanged, but is summed afresh so that rounding cannot build up. Finding u from η would lose a small u.
+    return Sites(theta, effects, model.fixed_part(theta) + effects)
 
 
 def draw_variance(key: Array, prior: SdPrior, effects: Array, variance: Array) -> Array:

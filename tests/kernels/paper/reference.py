@@ -76,8 +76,10 @@ def run(algorithm, position, chains=128, steps=500, burn_in=150, record=lambda p
 
 
 def worst_error(draws, moments):
-    """The largest error among the `features`, in standard errors found from the spread of the chains."""
-    means = features(draws.astype(float)).mean(1)
-    errors = (means.mean(0) - moments) / stats.sem(means)
+    """The largest error in a mean or a covariance, in standard errors found from the spread of the chains."""
+    width = draws.shape[-1]
+    center = np.asarray(moments[:width])
+    means = features(draws - center).mean(1)
+    errors = (means.mean(0) - (moments - features(center))) / stats.sem(means)
     assert np.isfinite(errors).all()
     return np.abs(errors).max()

@@ -111,10 +111,11 @@ def joint_distribution_error(size=10_000, steps=8):
         effects, sd = np.asarray(position["u_site"]), np.exp(position["log_sd_site"])
         eta = np.asarray(position["beta"]) @ X.T + effects
         fit = (eta + np.log(SIZE / (y + 0.5))).mean(1)
-        return features(np.column_stack([position["beta"], np.log(sd), effects[:, 0] / sd, fit]))
+        return np.column_stack([position["beta"], np.log(sd), effects[:, 0] / sd, fit])
 
     after = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), size), before, y)
-    changes = statistics(after) - statistics(before)
+    center = statistics(before).mean(0)
+    changes = features(statistics(after) - center) - features(statistics(before) - center)
     return np.abs(changes.mean(0) / stats.sem(changes)).max()
 
 
