@@ -104,21 +104,22 @@ def _tune(
     starts = dispersed_starts(model, start_key, PILOT_CHAINS)
     if position is not None:
         starts = jax.tree.map(lambda all_chains, first: all_chains.at[0].set(first), starts, position)
-    pilot = run_pilot(sampler, pilot_key, starts, num_steps)
 
     # The surrogate is Gaussian in a dispersion, whose true tails are heavier, and a pilot is too short to show that.
-    is_hard = model.family.dispersion is not None or pilot.efficiency() < _EASY_EFFICIENCY
-    if not (is_hard if options.trajectory is None else options.trajectory):
-        return sampler, pilot
+    is_hard = model.family.dispersion is not None if options.trajectory is None else options.trajectory
+    if not is_hard:
+        pilot = run_pilot(sampler, pilot_key, starts, num_steps)
+        if options.trajectory is False or pilot.efficiency() >= _EASY_EFFICIENCY:
+            return sampler, pilot
+        starts = pilot.positions
 
     survey = survey_rows(data, *model.laplace)
-    step_size = len(survey.center) ** -0.25
-    for stage, tuning_key in enumerate(tuning_keys):
-        if stage:
-            survey = survey_rows(data, *_refit_normal(survey, pilot))
-            sampler = _with(sampler, thinning=build_thinning(data, survey, options.radius))
-        sampler, pilot = _tune_trajectory(sampler, survey, tuning_key, pilot.positions, step_size, num_steps)
+    sampler, pilot = _tune_trajectory(sampler, survey, tuning_keys[0], starts, len(survey.center) ** -0.25, num_steps)
+    for tuning_key in tuning_keys[1:]:
+        survey = survey_rows(data, *_refit_normal(survey, pilot))
+        sampler = _with(sampler, thinning=build_thinning(data, survey, options.radius))
         step_size = float(sampler.parameters["trajectory"].step_size)
+        sampler, pilot = _tune_trajectory(sampler, survey, tuning_key, pilot.positions, step_size, num_steps)
     return sampler, pilot
 
 

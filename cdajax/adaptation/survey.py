@@ -28,7 +28,7 @@ _RANDOM_READ_COST = 6.0
 # that square balances the acceptance lost against the time spent.
 _ROWS_PER_ROUGHNESS = 60
 _GUIDE_RADIUS = 2.5
-_GUIDE_VARIANCE = 0.1
+_GUIDE_VARIANCE = 0.02
 
 _select_rows = jax.jit(select_rows, static_argnums=1)
 

@@ -67,7 +67,7 @@ def test_wild_units_fit_as_well_as_standard_ones(frame, model):
     np.testing.assert_allclose(scaled * [1, 1e-6, 1e9], standard, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("error::cdajax.FitWarning")
+@pytest.mark.filterwarnings("ignore:.*trajectories diverged")
 @pytest.mark.parametrize(
     "formula",
     ["I(y * 0) ~ a + b", "I(a > 2) ~ a + b", "y ~ a + I(2 * a)"],
@@ -76,6 +76,7 @@ def test_wild_units_fit_as_well_as_standard_ones(frame, model):
 def test_what_a_flat_prior_refuses_fits_under_the_default(frame, formula):
     model = cdajax.from_formula(formula, frame[:3000])
     ours, nuts = (cdajax.sample(model, sampler=name, draws=2500, progress=False) for name in ("cda", "nuts"))
+    assert ours.posterior.attrs["problems"] == ""
     assert errors_between(draws_of(ours), draws_of(nuts)).max() < Z_LIMIT
 
 
