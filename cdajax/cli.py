@@ -81,7 +81,9 @@ def fit(
     used = formula_columns(formula) | {name for name in (trials, weights, exposure) if name is not None}
     frame = read_table(data, columns=used, encoding=encoding, delimiter=delimiter, decimal=decimal)
     columns: dict[str, Any] = {"trials": trials, "weights": weights, "exposure": exposure}
-    model = from_formula(formula, frame, family=family, link=link, drop_missing=drop_missing, namespace={}, **columns)
+    model: Any = from_formula(
+        formula, frame, family=family, link=link, drop_missing=drop_missing, namespace={}, **columns
+    )
     if model.description.num_rows < len(frame):
         warnings.warn(f"Left out {len(frame) - model.description.num_rows:,} rows with missing values.", stacklevel=1)
     _sample_and_report(model, out, chains=chains, draws=draws, warmup=warmup, seed=seed, sampler=sampler)

@@ -14,7 +14,7 @@ from cdajax.calibration.expansion import Expansion, keep_all_rows, keep_rows
 from cdajax.kernels.thinning import Thinning
 from cdajax.models.likelihood import Quadratic
 from cdajax.models.regression import Regression, expand_model
-from cdajax.models.rows import map_over_rows
+from cdajax.models.rows import Leaf, map_over_rows
 from cdajax.models.scaling import aligned_copy, aligned_empty
 from cdajax.random.poisson import RATES
 
@@ -43,7 +43,7 @@ class Survey(NamedTuple):
     leverage: Array
 
 
-def survey_rows(model: Regression, center: Array, scale: Array) -> Survey:
+def survey_rows(model: Regression, center: Leaf, scale: Leaf) -> Survey:
     return Survey(center, scale, expand_model(model, center)[0], *_locate_rows(model, center, scale))
 
 
@@ -103,7 +103,7 @@ def build_thinning(model: Regression, survey: Survey, radius: float | None = Non
     for ball, use in zip(radii, _BALL_USES, strict=False):
         demand += use * _bounds(model, survey, ball)
 
-    num_heavy = np.count_nonzero(~(demand * _RANDOM_READ_COST < 1))
+    num_heavy = int(np.count_nonzero(~(demand * _RANDOM_READ_COST < 1)))
     num_heavy = power_of_two(max(num_heavy, 16)) if radius is None else min(num_heavy, num_rows - 1) or 1
     if num_heavy >= num_rows:
         return None
@@ -132,7 +132,7 @@ def build_guide(model: Regression, survey: Survey) -> Expansion:
     remainders = np.minimum(_bounds(model, survey, _GUIDE_RADIUS), 1e6) / _GUIDE_RADIUS**3
     # Sampling the rows below a cut, with chances remainder/cut, gives a variance of at most the cut times their sum.
     ordered = np.sort(remainders)
-    cut = ordered[max(np.searchsorted(ordered * np.cumsum(ordered), _GUIDE_VARIANCE) - 1, 0)]
+    cut = ordered[max(int(np.searchsorted(ordered * np.cumsum(ordered), _GUIDE_VARIANCE)) - 1, 0)]
     size = power_of_two(max(np.minimum(remainders / max(cut, 1e-200), 1).sum(), 128))
     if 2 * size > len(remainders):
         return keep_all_rows(survey.center, survey.whole.value)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from cdajax.calibration.expansion import Expansion
 from cdajax.models.regression import Regression
+from cdajax.models.rows import Leaf
 
 _JITTER = 0.4
 
@@ -20,8 +21,8 @@ class Trajectory(NamedTuple):
 
     guide: Expansion
     scale: Array
-    step_size: Array
-    num_steps: Array
+    step_size: Leaf
+    num_steps: Leaf
 
 
 def integrate(key: Array, model: Regression, trajectory: Trajectory, theta: Array) -> tuple[Array, Array, Array]:

@@ -30,7 +30,7 @@ def build_regression(
     duplicates = find_duplicates(X, *keys, *([] if offset is None else [offset]))
     if duplicates is not None:
         leaders, group = duplicates
-        origin = Origin(group, y.copy(), size.copy())  # type: ignore[arg-type]
+        origin = Origin(group, y.copy(), size.copy())
         X, y, size = X[leaders], np.bincount(group, y), np.bincount(group, size)
         offset = None if offset is None else offset[leaders]
     y, size, offset = jax.tree.map(aligned_copy, (y, size, offset))

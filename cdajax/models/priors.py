@@ -9,6 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from cdajax.errors import InputError
+from cdajax.models.rows import Leaf
 from cdajax.models.scaling import Scaling
 
 _INTERCEPT_SCALE = 10.0
@@ -75,9 +76,9 @@ class StandardPrior(NamedTuple):
     normal whose precision has a gamma distribution, so given those precisions every prior here is Gaussian.
     """
 
-    matrix: Array
-    shift: Array
-    df: Array | None
+    matrix: Leaf
+    shift: Leaf
+    df: Leaf | None
 
     def _standard(self, x: Array) -> Array:
         return jnp.matmul(self.matrix, x, precision="highest") + self.shift
@@ -144,4 +145,4 @@ def resolve_prior(prior: Prior | None, scaling: Scaling, names: tuple[str, ...])
             f"`prior` is {prior!r}. Use cdajax.Normal(loc, scale), cdajax.StudentT(df, loc, scale), cdajax.Flat(), "
             "or None for the default."
         )
-    return StandardPrior(matrix, shift, df), texts  # type: ignore[arg-type]
+    return StandardPrior(matrix, shift, df), texts

@@ -15,7 +15,7 @@ from cdajax.models import likelihood
 from cdajax.models.likelihood import Quadratic
 from cdajax.models.mode import minimize
 from cdajax.models.priors import StandardPrior
-from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.models.rows import Leaf, Rows, sum_over_rows
 
 Position = dict[str, Array]
 
@@ -25,9 +25,9 @@ _LEAST_DISPERSION_PRECISION = 0.25
 class Origin(NamedTuple):
     """The user's rows before equal ones were merged: the merged row each went into, and its own `y` and `size`."""
 
-    index: Array
-    y: Array
-    size: Array
+    index: Leaf  # type: ignore[assignment]
+    y: Leaf
+    size: Leaf
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Description:
 class Laplace(NamedTuple):
     """The normal approximation at the mode: θ = center + scale @ u, with u standard normal."""
 
-    center: Array
-    scale: Array
+    center: Leaf
+    scale: Leaf
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,9 +60,9 @@ class Regression:
 
     rows: Rows
     prior: StandardPrior
-    to_user: Array
-    from_user: Array
-    tally: tuple[Array, Array] | None
+    to_user: Leaf
+    from_user: Leaf
+    tally: tuple[Leaf, Leaf] | None
     family: Family
     names: tuple[str, ...]
     description: Description | None = None
@@ -131,7 +131,7 @@ class Regression:
         with jax.enable_x64(True), jax.core.eval_context():
             model = jax.device_put(self)
             center, hessian = minimize(lambda theta: expand_model(model, theta)[1], self._first_guess())
-        return Laplace(center, np.linalg.inv(np.linalg.cholesky(hessian)).T)  # type: ignore[arg-type]
+        return Laplace(center, np.linalg.inv(np.linalg.cholesky(hessian)).T)
 
     def _first_guess(self) -> np.ndarray:
         """Put the overall rate on the intercept."""
@@ -141,7 +141,7 @@ class Regression:
             level -= logsumexp(offset, b=size / size.sum())
         theta = np.zeros(self.prior.matrix.shape[1])
         theta[: len(self.names)] = level * (np.abs(size @ design / size.sum() - 1) < 1e-9)
-        return theta / max(np.count_nonzero(theta), 1)
+        return theta / (np.count_nonzero(theta) or 1)
 
 
 # The description and the origin stay on the host: they are not traced, and cannot cause a second compilation.

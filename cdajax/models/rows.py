@@ -1,20 +1,23 @@
 """The rows of a regression, and passes over them that hold one block at a time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# An array in a pytree that is built from NumPy arrays on the host, and holds JAX arrays once it is traced.
+Leaf: TypeAlias = Any
+
 
 class Rows(NamedTuple):
     """n rows, in the terms of `cdajax.families.base.Family`: `design` is (n, p) and the others are (n,)."""
 
-    design: Array
-    y: Array
-    size: Array
-    offset: Array | None
+    design: Leaf
+    y: Leaf
+    size: Leaf
+    offset: Leaf | None
 
     def predictor(self, coefficients: Array) -> Array:
         eta = jnp.matmul(self.design, coefficients, precision="highest")

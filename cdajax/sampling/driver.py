@@ -16,16 +16,16 @@ _STRETCH_SECONDS = 0.5
 
 
 class Moments(NamedTuple):
-    """Each chain's mean and sum of squared deviations over `count` steps."""
+    """Each chain's mean and sum of squared deviations over `steps` steps."""
 
-    count: int
+    steps: int
     means: np.ndarray
     squares: np.ndarray
 
     def merge(self, other: "Moments") -> "Moments":
-        count, gap = self.count + other.count, other.means - self.means
-        squares = self.squares + other.squares + gap**2 * self.count * other.count / count
-        return Moments(count, self.means + gap * other.count / count, squares)
+        steps, gap = self.steps + other.steps, other.means - self.means
+        squares = self.squares + other.squares + gap**2 * self.steps * other.steps / steps
+        return Moments(steps, self.means + gap * other.steps / steps, squares)
 
 
 class Run(NamedTuple):

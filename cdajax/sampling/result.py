@@ -45,8 +45,8 @@ def _dataset(arrays: Mapping[str, np.ndarray], leading: dict[str, Any], labels: 
 def _pool(moments: Moments) -> np.ndarray:
     """Return the mean and the standard deviation over all chains, stacked."""
     mean = moments.means.mean(0)
-    squares = (moments.squares + moments.count * (moments.means - mean) ** 2).sum(0)
-    return np.stack([mean, np.sqrt(squares / max(moments.count * len(moments.means) - 1, 1))])
+    squares = (moments.squares + moments.steps * (moments.means - mean) ** 2).sum(0)
+    return np.stack([mean, np.sqrt(squares / max(moments.steps * len(moments.means) - 1, 1))])
 
 
 def to_arviz(run: Run, labels: Mapping[str, tuple], attrs: Mapping[str, Any]) -> Any:
