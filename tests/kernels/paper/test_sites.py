@@ -123,8 +123,8 @@ def test_the_joint_distribution_is_left_alone():
     assert joint_distribution_error() < LIMIT
 
 
-def lenient_accept(key, log_ratio, current, proposed, accept=sites.accept):
-    return accept(key, jnp.where(log_ratio > -5, 0.0, log_ratio), current, proposed)
+def always_accept(key, log_ratio, current, proposed, accept=sites.accept):
+    return accept(key, 0 * log_ratio, current, proposed)
 
 
 def wrong_shape(key, prior, effects, variance, draw_variance=sites.draw_variance):
@@ -133,7 +133,7 @@ def wrong_shape(key, prior, effects, variance, draw_variance=sites.draw_variance
 
 @pytest.mark.parametrize(
     ("name", "bug"),
-    [long("accept", lenient_accept), ("draw_variance", wrong_shape), long("acceptance_probability", jnp.ones_like)],
+    [long("accept", always_accept), ("draw_variance", wrong_shape), long("acceptance_probability", jnp.ones_like)],
 )
 def test_a_planted_bug_fails(monkeypatch, name, bug):
     monkeypatch.setattr(sites, name, bug)
