@@ -106,10 +106,11 @@ def advance(
         squares = jax.tree.map(
             lambda s, old, new, x: s + (x - old) * (x - new), stretch.squares, stretch.means, means, rest
         )
-        return Stretch(states, *jax.tree.map(store, (stretch.draws, stretch.stats), (kept, stats)), means, squares)
+        draws, stats = jax.tree.map(store, (stretch.draws, stretch.stats), (kept, stats))
+        return Stretch(states, draws, stats, means, squares)
 
     kept, rest = jax.eval_shape(variables, states)
     stats = jax.eval_shape(step, first, states)[1]
-    buffers = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), (kept, stats))
+    draws, stats = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), (kept, stats))
     zeros = jax.tree.map(jnp.zeros_like, rest)
-    return lax.fori_loop(0, count * thin, one_step, Stretch(states, *buffers, zeros, zeros))
+    return lax.fori_loop(0, count * thin, one_step, Stretch(states, draws, stats, zeros, zeros))

@@ -46,7 +46,7 @@ def _numbers(argument: str, values: Any) -> np.ndarray:
     if hasattr(values, "toarray"):
         raise InputError(f"`{argument}` is a sparse matrix. Pass `{argument}.toarray()`.")
     try:
-        if np.ma.isMaskedArray(values):
+        if isinstance(values, np.ma.MaskedArray):
             values = values.astype(float).filled(np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
