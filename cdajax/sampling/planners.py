@@ -22,7 +22,7 @@ def _planners(model: Any) -> dict[str, Planner]:
     if isinstance(model, Regression):
         return {"auto": plan_auto, "cda": plan_cda, "nuts": plan_nuts, **PLANNERS}
     if isinstance(model, Mixed):
-        return {"auto": plan_mixed, "cda": plan_mixed, "nuts": plan_mixed_nuts}
+        return {"auto": plan_mixed, "cda": plan_mixed, "nuts": plan_mixed_nuts, **PLANNERS}
     raise InputError(f"`model` is a {type(model).__name__}. Make one with cdajax.from_formula or cdajax.from_arrays.")
 
 
