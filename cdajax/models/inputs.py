@@ -47,7 +47,7 @@ def _numbers(argument: str, values: Any) -> np.ndarray:
         raise InputError(f"`{argument}` is a sparse matrix. Pass `{argument}.toarray()`.")
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"it has type {array.dtype}")
