@@ -35,14 +35,19 @@ def _run_cell(job: dict[str, Any], path: Path) -> dict[str, Any]:
 
 
 def compare(cells: pd.DataFrame) -> pd.DataFrame:
-    """Add each cell's efficiency, and its ratios to the best NUTS of its case. Only converged cells have either."""
+    """Add each cell's efficiency, and its ratios to the best NUTS of its case. Only converged cells have either.
+
+    Where no NUTS run converged in the draws it was given, they all count, so that the case still has a rival.
+    """
     table = cells.reindex(columns=cells.columns.union(["level_ess"], sort=False))
-    seconds = table["sampling_seconds"].where(table["r_hat"] < CONVERGED_BELOW)
+    is_nuts, has_converged = table["sampler"] == "nuts", table["r_hat"] < CONVERGED_BELOW
+    table["nuts_converged"] = (is_nuts & has_converged).groupby(table["case"]).transform("any")
+    seconds = table["sampling_seconds"].where(has_converged | (is_nuts & ~table["nuts_converged"]))
     table["ess_per_second"], table["level_ess_per_second"] = table["ess"] / seconds, table["level_ess"] / seconds
     table["end_to_end_seconds"] = table["setup_seconds"] + END_TO_END_DRAWS / table["ess_per_second"]
 
     def of_nuts(column: str, best: str) -> pd.Series:
-        return table[column].where(table["sampler"] == "nuts").groupby(table["case"]).transform(best)
+        return table[column].where(is_nuts).groupby(table["case"]).transform(best)
 
     table["steady_ratio"] = table["ess_per_second"] / of_nuts("ess_per_second", "max")
     table["level_ratio"] = table["level_ess_per_second"] / of_nuts("level_ess_per_second", "max")

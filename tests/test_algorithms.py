@@ -113,3 +113,9 @@ def test_it_runs_in_a_program_that_leaves_64_bit_off(model):
 def test_bad_options(model, options, message):
     with pytest.raises(cdajax.InputError, match=message):
         cdajax.calibration_adaptation(model, **options)
+
+
+def test_calibrate_points_a_mixed_model_to_its_warm_up():
+    mixed = cdajax.from_arrays(np.ones((4, 1)), [0, 1, 1, 0], groups={"g": [0, 0, 1, 1]})
+    with pytest.raises(cdajax.InputError, match="calibration_adaptation"):
+        cdajax.calibrate(mixed, {})

@@ -84,3 +84,14 @@ def test_help_does_not_import_jax():
     )
     assert process.returncode == 0 and "demo" in process.stdout
     assert "| cdajax" in process.stderr and " jax" not in process.stderr
+
+
+def test_a_mixed_model_with_awkward_names_is_saved_whole(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"n": rng.poisson(3, 60), "site/day": np.arange(60) % 30, "draw": np.arange(60) // 10})
+    frame.to_csv(tmp_path / "visits.csv", index=False)
+    arguments = ["--formula", "n ~ (1|`site/day`) + (1|draw)", "--family", "poisson", "--draws", 50, "--out", tmp_path]
+    assert command("fit", tmp_path / "visits.csv", *arguments) == 0
+    posterior = import_arviz().from_netcdf(tmp_path / "posterior.nc").posterior
+    assert posterior["u_site÷day"].shape == (4, 50, 30) and posterior["u_draw"].shape == (4, 50, 6)
+    assert len(pd.read_csv(tmp_path / "summary.csv")) == 1 + 2 + 30 + 6

@@ -8,7 +8,7 @@ from jax import Array
 
 from cdajax.calibration.compression import restore_hessian, select_rows
 from cdajax.calibration.latents import Latent, find_latent
-from cdajax.errors import check_count
+from cdajax.errors import InputError, check_count
 from cdajax.models import likelihood
 from cdajax.models.priors import StandardPrior
 from cdajax.models.regression import Position, Regression
@@ -68,6 +68,8 @@ def calibrate(
     >>> calibration = cdajax.calibrate(model, model.initial_position())
     >>> algorithm = cdajax.cda(model, calibration)
     """
+    if not isinstance(model, Regression):
+        raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
     size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=1)
     return _calibrate(model, position, find_latent(latent), size)
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from cdajax.calibration.latents import INVERSE_GAUSSIAN
 from cdajax.families.base import Derivatives
@@ -17,6 +16,7 @@ from cdajax.models.group_nesting import eliminate, find_parents
 from cdajax.models.groups import Term
 from cdajax.models.mixed import Mixed
 from cdajax.models.mixed_approximation import Approximation, derivatives_at
+from cdajax.models.rows import Leaf
 
 _ROUNDING = 1e-11
 # First-order theory gives 1, which overshoots for the most skewed levels.
@@ -32,11 +32,11 @@ class Surrogate(NamedTuple):
     `shares` has an entry for each row, and the rest one for each level.
     """
 
-    shape: Array
-    gain: Array
-    linear: Array
-    intercept: Array
-    shares: Array
+    shape: Leaf
+    gain: Leaf
+    linear: Leaf
+    intercept: Leaf
+    shares: Leaf
 
 
 class Link(NamedTuple):
@@ -46,9 +46,9 @@ class Link(NamedTuple):
     does to the rows what `ratio` units of the level's own do. Where no such number exists, `ratio` is None.
     """
 
-    index: Array
-    coupling: Array
-    ratio: Array | None
+    index: Leaf  # type: ignore[assignment]
+    coupling: Leaf
+    ratio: Leaf | None
 
 
 class Follower(NamedTuple):
@@ -59,9 +59,9 @@ class Follower(NamedTuple):
     that multiplies the rest of the row's predictor, in place of both.
     """
 
-    information: Array
-    pull: Array
-    response: Array
+    information: Leaf
+    pull: Leaf
+    response: Leaf
 
 
 class TermCalibration(NamedTuple):
@@ -73,7 +73,7 @@ class TermCalibration(NamedTuple):
     surrogate: Surrogate
     follower: Follower
     links: dict[int, Link]
-    twin: Array | None
+    twin: Leaf | None
 
 
 Calibration = tuple[TermCalibration, ...]
@@ -83,7 +83,7 @@ def _by_level(term: Term, rows: Derivatives) -> Derivatives:
     """Return the derivatives of each level's loss in its effect."""
     index, covariate = term.on_host()
     factors = covariate, covariate**2, covariate**3, np.abs(covariate)
-    return Derivatives(*(np.bincount(index, f * row, term.count) for f, row in zip(factors, rows, strict=True)))
+    return Derivatives._make(np.bincount(index, f * row, term.count) for f, row in zip(factors, rows, strict=True))
 
 
 def _surrogate(model: Mixed, k: int, parents: Container[int], fit: Approximation) -> Surrogate:
@@ -94,10 +94,10 @@ def _surrogate(model: Mixed, k: int, parents: Container[int], fit: Approximation
     """
     term, sd = model.terms[k], np.sqrt(fit.variances[k])
     index, covariate = term.on_host()
-    _, information, third, _ = _by_level(term, fit.derivatives)
-    information = np.where(information > 0, information, 1)
+    _, curvature, third, _ = _by_level(term, fit.derivatives)
+    information = np.where(curvature > 0, curvature, 1)
     shift = sd * np.clip(sd * third / information, -1, 1)
-    eta = fit.eta + covariate * shift[index]
+    eta: Leaf = fit.eta + covariate * shift[index]
 
     # The tilt follows what other terms do to a level's rows in common. What they do to each row apart is averaged over.
     others = (
@@ -108,7 +108,7 @@ def _surrogate(model: Mixed, k: int, parents: Container[int], fit: Approximation
     rows = derivatives_at(model.fixed, fit.theta, eta, spread)
     summed = _by_level(term, rows)
     with jax.enable_x64(True), jax.core.eval_context():
-        shape, tilt, gain = map(np.asarray, _match(summed))
+        shape, tilt, gain = jax.device_get(_match(summed))
     # A level that the data do not see has no surrogate, and is proposed from its prior.
     is_seen = shape > 0
     gain = np.where(is_seen, gain, 0)

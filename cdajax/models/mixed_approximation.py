@@ -23,6 +23,7 @@ from cdajax.models.group_priors import SdPrior
 from cdajax.models.group_solver import can_factorise, solve
 from cdajax.models.groups import Term
 from cdajax.models.regression import Regression
+from cdajax.models.rows import Leaf
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _MOST_PASSES = 60
@@ -67,7 +68,7 @@ def _averaged(fixed: Regression, theta: Array, eta: Array, spread: Array) -> tup
     """Return the negative log posterior without the effects' prior, the rows' derivatives, and the prior's Gaussian."""
     _, y, size, _ = fixed.rows
 
-    def add_node(totals: tuple, node: Array) -> tuple[tuple, None]:
+    def add_node(totals: tuple[Array, Derivatives], node: Leaf) -> tuple[tuple[Array, Derivatives], None]:
         row = eta + node[0] * spread, y, size, *theta[len(fixed.names) :]
         values = fixed.family.loss(*row), fixed.family.derivatives(*row)
         return jax.tree.map(lambda total, value: total + node[1] * value, totals, values), None

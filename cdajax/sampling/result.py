@@ -33,11 +33,16 @@ def versions() -> dict[str, str]:
     return found
 
 
+def _storable(name: str) -> str:
+    """Replace the slash, which netCDF and xarray's trees read as a path."""
+    return name.replace("/", "÷")
+
+
 def _dataset(arrays: Mapping[str, np.ndarray], leading: dict[str, Any], labels: Mapping[str, tuple]) -> xr.Dataset:
     variables, coords = {}, dict(leading)
     for name, values in arrays.items():
-        own = dict([labels[name]]) if name in labels else {}
-        variables[name] = ((*leading, *own), values)
+        own = {_storable(labels[name][0]): labels[name][1]} if name in labels else {}
+        variables[_storable(name)] = ((*leading, *own), values)
         coords |= own
     return xr.Dataset(variables, coords)
 

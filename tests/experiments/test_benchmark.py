@@ -16,6 +16,7 @@ def test_ratios_are_to_the_best_nuts_that_converged():
     table = benchmark.compare(cells)
     np.testing.assert_allclose(table["steady_ratio"], [10, 0.5, 1, np.nan, np.nan])
     assert table["end_to_end_ratio"][0] == pytest.approx(14 / 5)
+    assert benchmark.compare(cells.drop([1, 2]))["steady_ratio"][0] == 2
 
 
 def test_the_independence_sampler_is_a_correct_rival():

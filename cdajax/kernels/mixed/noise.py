@@ -72,4 +72,4 @@ def draw_noise(key: Array, number: Array, long: list[int], short: Any, dtype: DT
     )
     rest, ends = Noise(*map(stored, rest)), np.cumsum(lengths)
     pieces = [Noise(*(part[end - length : end] for part in rest)) for length, end in zip(lengths, ends, strict=True)]
-    return noises, structure.unflatten(pieces)
+    return noises, jax.tree.unflatten(structure, pieces)

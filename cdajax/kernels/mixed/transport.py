@@ -81,7 +81,8 @@ class Transport(NamedTuple):
         of_eta = -model.family.derivatives(eta, y, size, *theta[width:]).slope
         fixed_part = eta - model.group_part(effects)
 
-        of_effects, of_coefficients, in_log_sds = [0.0] * len(effects), 0.0, []
+        of_effects: list[Array | float] = [0.0] * len(effects)
+        of_coefficients, in_log_sds = jnp.zeros_like(theta[:width]), []
         for k, term in reversed(list(enumerate(model.terms))):
             prior_precision, variance = jnp.exp(-2 * log_sds[k]), 1 / self.precisions(k, log_sds)
             force = term.by_level(of_eta if term.covariate is None else of_eta * term.covariate)
