@@ -27,6 +27,14 @@ def _logistic(rows: int, coefficients: list[float]) -> Any:
     return cdajax.from_arrays(X, rng.random(rows) < expit(X @ coefficients))
 
 
+def _grouped(rows: int, levels: int) -> Any:
+    """Simulate rare events with one predictor and a random intercept."""
+    rng = np.random.default_rng(0)
+    x, group = rng.standard_normal(rows), rng.integers(levels, size=rows)
+    y = rng.random(rows) < expit(-4 + 0.5 * x + rng.standard_normal(levels)[group])
+    return cdajax.from_formula("y ~ x + (1|g)", {"y": y, "x": x, "g": group})
+
+
 def _table(file: str, formula: str, **keywords: Any) -> Any:
     frame = pd.read_csv(find_file(file), engine="pyarrow")
     frame["row"] = np.arange(len(frame))
@@ -38,6 +46,7 @@ def _table(file: str, formula: str, **keywords: Any) -> Any:
 
 _SIMULATORS = {
     "logistic": _logistic,
+    "grouped": _grouped,
     "rates": lambda rows: cobrowsing.rates_model(cobrowsing.simulate_rates(rows)),
     "traffic": lambda rows: cobrowsing.traffic_model(cobrowsing.simulate_traffic(rows)),
 }

@@ -129,7 +129,9 @@ def run(
     """Tune, and return the state of the chain that began at `position`, the parameters, and the pilot's statistics."""
     sampler, pilot = _tune(model, key, num_steps, options, position)
     state = jax.tree.map(lambda leaf: leaf[0], start_chains(sampler, pilot.positions))
-    return AdaptationResults(state, sampler.parameters | dict(sampler.settings)), pilot.stats
+    # Left out at its default, so that the parameters can be an argument of a compiled function.
+    sweeps = {"num_sweeps": options.num_sweeps} if options.num_sweeps > 1 else {}
+    return AdaptationResults(state, sampler.parameters | sweeps), pilot.stats
 
 
 def plan_cda_with_pilot(

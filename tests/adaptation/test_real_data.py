@@ -39,10 +39,12 @@ def test_flights_read_a_few_rows():
     assert "gibbs_acceptance_rate" not in ours.sample_stats
 
 
+@pytest.mark.long
 def test_mammography(data_dir):
     assert_agrees_with_nuts(build_model(CASES["mammography"]["model"]), 2000)
 
 
+@pytest.mark.long
 def test_shuttle_gets_a_trajectory(data_dir):
     ours = assert_agrees_with_nuts(build_model(CASES["shuttle"]["model"]), 500)
     assert ours.sample_stats["gibbs_acceptance_rate"].mean() < 0.6 < ours.sample_stats["acceptance_rate"].mean()

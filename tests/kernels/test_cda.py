@@ -40,7 +40,9 @@ def test_one_event_is_logit_beta(trials, latent):
     assert_exact(run(model, latent=latent), (mean, sd, quantiles))
 
 
-@pytest.mark.parametrize("kind", ["logit", "probit", "cloglog", "poisson"])
+@pytest.mark.parametrize(
+    "kind", ["logit", "poisson", *(pytest.param(link, marks=pytest.mark.long) for link in ("probit", "cloglog"))]
+)
 def test_three_events_match_quadrature_with_the_thinned_accept(kind):
     result = run(flat_model(kind), radius=4.0)
     assert np.median(result.sample_stats["rows_read"]) < 2000
