@@ -13,7 +13,9 @@ from cdajax.kernels.chains import Sampler
 from cdajax.models.regression import Position, Regression
 
 _DEFAULT_WARMUP = 500
-_LEAST_WARMUP = 20
+# With fewer steps, the window that settles the step size is too short, and the chains barely move.
+_LEAST_WARMUP = 75
+_LEAST_BURN_IN = 20
 _START_SPACING = 17
 _CACHED_ENTRIES = 2_000_000
 
@@ -60,4 +62,4 @@ def plan_nuts(
     # posterior, where every trajectory diverges and the chain never leaves.
     steps = warmup - 1 - _START_SPACING * np.arange(chains) % (warmup * 3 // 4)
     starts = jax.tree.map(lambda positions: np.asarray(positions)[steps], visited)
-    return Plan("nuts", arrange(alone, True) if vectorize else alone, starts, burn_in=max(warmup // 10, _LEAST_WARMUP))
+    return Plan("nuts", arrange(alone, True) if vectorize else alone, starts, burn_in=max(warmup // 10, _LEAST_BURN_IN))

@@ -123,8 +123,10 @@ def build_thinning(model: Regression, survey: Survey, radius: float | None = Non
         bounds[index] = len(tickets) * demand.max()
     most_rate = np.minimum(max(num_rows / _RANDOM_READ_COST, 4 * least_rate), RATES[-1])
     expansion = keep_rows(model, survey.center, survey.whole, heavy, np.ones(num_heavy))
-    tables = tickets, counts, np.linalg.inv(survey.scale), radii, bounds, np.float64(least_rate), most_rate
-    return Thinning(expansion, *jax.device_put(tables))
+    # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
+    batch_size = power_of_two(np.clip(max(2 * bounds[0], least_rate) / 3, 32, 256))
+    tables: Leaf = tickets, counts, np.linalg.inv(survey.scale), radii, bounds, np.float64(least_rate), most_rate
+    return jax.device_put(Thinning(expansion, *tables, batch_size=batch_size))  # type: ignore[misc]
 
 
 def build_guide(model: Regression, survey: Survey) -> Expansion:

@@ -6,8 +6,8 @@ variables whose normalising constants cancel the unread rows. The rates are symm
 is exact.
 """
 
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,10 @@ from cdajax.models.rows import Rows, sum_over_rows
 from cdajax.random.noise import substream
 from cdajax.random.poisson import poisson_at_least
 
-_ROWS_PER_BATCH = 32
 
-
-class Thinning(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Thinning:
     """The tables of the thinned accept.
 
     Attributes
@@ -37,6 +37,8 @@ class Thinning(NamedTuple):
     least_rate, most_rate
         The mean number of rows to read is at least the first, which keeps the noise low. If it would exceed the second,
         or a point is beyond the last radius, all rows are read instead.
+    batch_size
+        The rows that a chain reads at a time.
     """
 
     expansion: Expansion
@@ -47,6 +49,7 @@ class Thinning(NamedTuple):
     bounds: Array
     least_rate: Array
     most_rate: Array
+    batch_size: int = field(metadata={"static": True})
 
 
 def _needed_rate(thinning: Thinning, theta: Array) -> Array:
@@ -57,14 +60,14 @@ def _needed_rate(thinning: Thinning, theta: Array) -> Array:
 def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
     (key, old, new, rate, count), (rows, thinning) = own, shared
     num_tickets = len(thinning.tickets)
-    ticket_bits, keep_bits = jax.random.bits(substream(key, batch), (2, _ROWS_PER_BATCH), jnp.uint32)
+    ticket_bits, keep_bits = jax.random.bits(substream(key, batch), (2, thinning.batch_size), jnp.uint32)
     index = thinning.tickets[(ticket_bits & (num_tickets - 1)).astype(jnp.int32)]
 
     change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new)
     share = change / (rate / num_tickets * thinning.ticket_counts[index].astype(rate.dtype))
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
     is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward
-    is_spare = batch * _ROWS_PER_BATCH + jnp.arange(_ROWS_PER_BATCH) >= count
+    is_spare = batch * thinning.batch_size + jnp.arange(thinning.batch_size) >= count
     return jnp.log(jnp.where(is_dropped | is_spare, 1, jnp.maximum(backward, 0) / forward).prod())
 
 
@@ -91,7 +94,7 @@ def light_log_ratio(
     count = jnp.where(is_thinned, count, 0)
 
     shared = jax.tree.map(jnp.asarray, (model.rows, thinning))
-    batches, own = -(-count // _ROWS_PER_BATCH), (rows_key, old, new, rate, count)
+    batches, own = -(-count // thinning.batch_size), (rows_key, old, new, rate, count)
     thinned = pooled_sum(partial(_batch_log_ratio, model.family), batches, own, shared, most_at_once=1024)
     passes = (~is_thinned).astype(jnp.int32)
     full = pooled_sum(partial(_full_log_ratio, model.family), passes, (old, new), shared, most_at_once=1)
