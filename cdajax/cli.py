@@ -92,7 +92,7 @@ def fit(
 @app.command()
 def demo(
     out: Out = Path("cdajax-demo"),
-    chains: Chains = 4,
+    chains: Chains = 16,
     draws: Draws = 1000,
     seed: Seed = 0,
     sampler: SamplerName = "auto",

@@ -91,6 +91,8 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
         return
     if texts.str.fullmatch(r"0\d{2,}").any() and texts.str.len().nunique() == 1:
         return  # codes of one width, such as postcodes; "05" could as well be an hour
+    if len(texts) <= 12 and texts.str.fullmatch(r"\d+\+?").all() and texts.str.endswith("+").any():
+        return  # a short top-coded scale, such as 0, 1, 2, 3+
     stray = ~like if not like.all() else pd.to_numeric(texts, errors="coerce").isna().to_numpy()
     if not stray.any():
         raise InputError(

@@ -336,3 +336,8 @@ def test_formula_columns():
     formula = "p(y, n) ~ C(Treatment, Sum) + I(np.pi * _x) + offset(log(t)) + (0 + s|`a b`/c)"
     assert formula_columns(formula) == {"y", "n", "Treatment", "_x", "t", "s", "a b", "c"}
     assert len(formula_columns("y ~ " + " + ".join(f"x{i}" for i in range(2000)))) == 2001
+
+
+def test_a_short_top_coded_scale_is_a_factor():
+    design = build_design("y ~ children", {"y": [0, 1, 0, 1], "children": ["0", "1", "2", "3+"]}, columns={})
+    assert design.names == ("Intercept", "children[1]", "children[2]", "children[3+]")
