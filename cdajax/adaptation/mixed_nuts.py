@@ -10,6 +10,7 @@ from blackjax.adaptation.base import get_filter_adapt_info_fn
 from jax import Array
 
 from cdajax.adaptation.mixed import dispersed_starts
+from cdajax.adaptation.nuts import warmup_steps
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.mixed import nuts
@@ -71,10 +72,10 @@ def plan_mixed_nuts(
 
     `centered` sets the form of every term. By default each gets the one that its data favour.
     """
-    warmup = 500 if warmup is None else warmup
+    warmup = warmup_steps(warmup)
     tuning_key, start_key = jax.random.split(key)
     on_device, coordinates = jax.device_put((model, find_coordinates(model, centered)))
-    parameters = _adapt(on_device, coordinates, tuning_key, model.initial_position(), max(warmup, 1))
+    parameters = _adapt(on_device, coordinates, tuning_key, model.initial_position(), warmup)
     # Under `vmap` every chain waits for the longest trajectory, which pays only if they share a wide design.
     vectorize = jax.default_backend() != "cpu" or len(model.names) >= 32
     sampler = Sampler(nuts.as_top_level_api, on_device, parameters | {"coordinates": coordinates}, vectorize=vectorize)

@@ -20,6 +20,10 @@ _START_SPACING = 17
 _CACHED_ENTRIES = 2_000_000
 
 
+def warmup_steps(warmup: int | None) -> int:
+    return _DEFAULT_WARMUP if warmup is None else max(warmup, _LEAST_WARMUP)
+
+
 @jax.jit(static_argnums=(5, 6))
 def _adapt(
     key: Array, model: Regression, center: Array, scale: Array, columns: Array | None, num_steps: int, dense_mass: bool
@@ -51,7 +55,7 @@ def plan_nuts(
     vectorize: bool | None = None,
 ) -> Plan:
     """Tune NUTS. By default chains run in turn on a CPU when the data fit in its cache, and under `vmap` otherwise."""
-    warmup = _DEFAULT_WARMUP if warmup is None else max(warmup, _LEAST_WARMUP)
+    warmup = warmup_steps(warmup)
     if vectorize is None:
         vectorize = jax.default_backend() != "cpu" or np.size(model.rows.design) > _CACHED_ENTRIES
     center, scale = model.laplace

@@ -14,8 +14,10 @@ from cdajax.models.regression import Position, Regression
 
 
 class NUTSState(NamedTuple):
+    """The `position` in the model's own form, and BlackJAX's state in the sampler's coordinates."""
+
     position: Position
-    whitened: HMCState
+    inner: HMCState
 
 
 class NUTSInfo(NamedTuple):
@@ -45,19 +47,28 @@ def whitened_logdensity(
     return logdensity
 
 
-def as_top_level_api(
-    model: Regression, center: Array, scale: Array, columns: Array | None, step_size: Array, inverse_mass_matrix: Array
+def in_coordinates(
+    nuts: SamplingAlgorithm, enter: Callable[[Position], Array], leave: Callable[[Array], Position]
 ) -> SamplingAlgorithm:
-    nuts = blackjax.nuts(whitened_logdensity(model, center, scale, columns), step_size, inverse_mass_matrix)
+    """Give a NUTS that works on one vector the model's positions: `enter` and `leave` map between the two."""
 
     def init(position: Position, rng_key: Array | None = None) -> NUTSState:
-        whitened = jax.scipy.linalg.solve_triangular(scale, model.flatten(position) - center)
-        return NUTSState(position, nuts.init(whitened))
+        return NUTSState(position, nuts.init(enter(position)))
 
     @jax.default_matmul_precision("highest")
     def step(rng_key: Array, state: NUTSState) -> tuple[NUTSState, NUTSInfo]:
-        whitened, info = nuts.step(rng_key, state.whitened)
+        inner, info = nuts.step(rng_key, state.inner)
         stats = NUTSInfo(info.acceptance_rate, info.is_divergent, info.num_integration_steps, info.energy)
-        return NUTSState(model.unflatten(center + scale @ whitened.position), whitened), stats
+        return NUTSState(leave(inner.position), inner), stats
 
     return SamplingAlgorithm(init, step)
+
+
+def as_top_level_api(
+    model: Regression, center: Array, scale: Array, columns: Array | None, step_size: Array, inverse_mass_matrix: Array
+) -> SamplingAlgorithm:
+    return in_coordinates(
+        blackjax.nuts(whitened_logdensity(model, center, scale, columns), step_size, inverse_mass_matrix),
+        lambda position: jax.scipy.linalg.solve_triangular(scale, model.flatten(position) - center),
+        lambda whitened: model.unflatten(center + scale @ whitened),
+    )

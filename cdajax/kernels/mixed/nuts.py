@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
+from cdajax.kernels.nuts import in_coordinates
 from cdajax.models.mixed import Mixed, Unknowns, times
-from cdajax.models.regression import Position
 
 
 class Block(NamedTuple):
@@ -65,36 +65,12 @@ class Coordinates(NamedTuple):
         return model.log_prior(unknowns) + sum(stretches) - model.losses(eta, unknowns.theta).sum()
 
 
-class NutsState(NamedTuple):
-    """The `position` in the model's own form, and BlackJAX's state in the sampler's coordinates."""
-
-    position: Position
-    inner: Any
-
-
-class NutsInfo(NamedTuple):
-    """BlackJAX's statistics, under the names that ArviZ looks for."""
-
-    acceptance_rate: Array
-    diverging: Array
-    n_steps: Array
-    energy: Array
-
-
 def as_top_level_api(
     model: Mixed, *, coordinates: Coordinates, step_size: Array | float, inverse_mass_matrix: Array
 ) -> SamplingAlgorithm:
     """Return the sampler. `step_size` and the diagonal `inverse_mass_matrix` refer to `coordinates`."""
-    algorithm = blackjax.nuts(lambda x: coordinates.logdensity(model, x), step_size, inverse_mass_matrix)
-
-    def wrap(inner: Any) -> NutsState:
-        return NutsState(model.unflatten(coordinates.split(inner.position)[0]), inner)
-
-    def init_fn(position: Position, rng_key: Array | None = None) -> NutsState:
-        return wrap(algorithm.init(coordinates.join(model.flatten(position))))
-
-    def step_fn(rng_key: Array, state: NutsState) -> tuple[NutsState, NutsInfo]:
-        inner, info = algorithm.step(rng_key, state.inner)
-        return wrap(inner), NutsInfo(info.acceptance_rate, info.is_divergent, info.num_integration_steps, info.energy)
-
-    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    return in_coordinates(
+        blackjax.nuts(lambda x: coordinates.logdensity(model, x), step_size, inverse_mass_matrix),
+        lambda position: coordinates.join(model.flatten(position)),
+        lambda x: model.unflatten(coordinates.split(x)[0]),
+    )
