@@ -33,3 +33,11 @@ def suggest(name: object, valid: Iterable[object], most: int = 20) -> str:
     listing = ", ".join(map(repr, names[:most])) + (", ..." if len(names) > most else "")
     guess = f"Did you mean {by_folded[nearest[0]]!r}? " if nearest else ""
     return f"{guess}The choices are {listing}."
+
+
+def check_names(what: str, given: Iterable[object], known: Iterable[object]) -> None:
+    """Refuse the first of `given` that is not `known`. `what` begins the message, as in "CDA has no option"."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise InputError(f"{what} {name!r}. {suggest(name, known) if known else 'It has none.'}")

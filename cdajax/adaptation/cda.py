@@ -15,7 +15,7 @@ from cdajax.adaptation.plan import Plan, dispersed_starts
 from cdajax.adaptation.survey import Survey, build_guide, build_thinning, surrogate_size, survey_rows
 from cdajax.calibration.latents import find_latent
 from cdajax.calibration.matched import calibrate
-from cdajax.errors import InputError, check_count, suggest
+from cdajax.errors import InputError, check_count, check_names
 from cdajax.kernels import cda
 from cdajax.kernels.chains import Sampler, start_chains
 from cdajax.kernels.trajectory import Trajectory
@@ -41,9 +41,7 @@ class Options(NamedTuple):
 
 
 def check_options(given: Mapping[str, Any]) -> Options:
-    for name in given:
-        if name not in Options._fields:
-            raise InputError(f"CDA has no option {name!r}. {suggest(name, Options._fields)}")
+    check_names("CDA has no option", given, Options._fields)
     options = Options(**given)
     find_latent(options.latent)
     check_count("num_sweeps", options.num_sweeps, least=1)

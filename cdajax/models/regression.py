@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Description:
-    """What a summary says about a model."""
+    """What a summary says about a model, and the `recipe` that turns a new table into its columns."""
 
     family: str
     link: str
@@ -40,6 +40,7 @@ class Description:
     num_events: float
     priors: tuple[tuple[str, str], ...]
     formula: str | None = None
+    recipe: Any = None
 
 
 class Laplace(NamedTuple):
