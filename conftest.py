@@ -20,6 +20,11 @@ def data_dir():
     return Path(os.environ["CDAJAX_DATA"])
 
 
+@pytest.fixture(autouse=True)
+def _keep_commands_out_of_the_users_cache(monkeypatch):
+    monkeypatch.setattr("cdajax.commands.fit.use_compilation_cache", lambda folder: None)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
     yield

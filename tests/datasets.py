@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 import cdajax
-from cdajax.cli import DEMO_FORMULA
+from cdajax.commands.fit import DEMO_FORMULA
 from experiments.cases import find_file
 from tests.checks import log_likelihood, quadrature
 

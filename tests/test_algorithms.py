@@ -82,10 +82,10 @@ def test_every_family_lowers_for_cuda_and_tpu(kind):
     from cdajax.kernels.trajectory import Trajectory
 
     model = cdajax.from_arrays(*three_events(500), prior=cdajax.StudentT(4, 0, 5), **KINDS[kind])
-    position, survey = model.initial_position(), survey_rows(model, *model.laplace)
+    position, survey = model.initial_position(), survey_rows(model, *model.laplace, 3.0)
     calibration = cdajax.calibrate(model, position, latent="polya_gamma" if kind == "logit" else "inverse_gaussian")
     trajectory = Trajectory(build_guide(model, survey), survey.scale, np.float64(0.5), np.int32(3))
-    algorithm = cdajax.cda(model, calibration, build_thinning(model, survey, 3.0), trajectory)
+    algorithm = cdajax.cda(model, calibration, build_thinning(model, survey), trajectory)
     assert_lowers(algorithm, algorithm.init(position))
 
 

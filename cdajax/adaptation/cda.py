@@ -93,9 +93,9 @@ def _tune(
     num_steps = max(num_steps, _LEAST_PILOT)
     start_key, pilot_key, *tuning_keys = jax.random.split(key, 3 + _REFITS)
     data = jax.device_put(model)
-    survey = survey_rows(data, *model.laplace)
-    thinning, size = build_thinning(data, survey, options.radius), options.size or surrogate_size(data, survey)
-    del survey  # two arrays of length n, which only a hard posterior needs again
+    survey = survey_rows(data, *model.laplace, options.radius)
+    thinning, size = build_thinning(data, survey), options.size or surrogate_size(data, survey)
+    del survey  # three arrays of length n, which only a hard posterior needs again
     calibration = calibrate(data, model.initial_position(), latent=options.latent, size=size)
     parameters = {"calibration": calibration, "thinning": thinning, "trajectory": None}
     sampler = Sampler(cda.as_top_level_api, data, parameters, (("num_sweeps", options.num_sweeps),))
@@ -111,11 +111,11 @@ def _tune(
             return sampler, pilot
         starts = pilot.positions
 
-    survey = survey_rows(data, *model.laplace)
+    survey = survey_rows(data, *model.laplace, options.radius)
     sampler, pilot = _tune_trajectory(sampler, survey, tuning_keys[0], starts, len(survey.center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:
-        survey = survey_rows(data, *_refit_normal(survey, pilot))
-        sampler = _with(sampler, thinning=build_thinning(data, survey, options.radius))
+        survey = survey_rows(data, *_refit_normal(survey, pilot), options.radius)
+        sampler = _with(sampler, thinning=build_thinning(data, survey))
         step_size = float(sampler.parameters["trajectory"].step_size)
         sampler, pilot = _tune_trajectory(sampler, survey, tuning_key, pilot.positions, step_size, num_steps)
     return sampler, pilot

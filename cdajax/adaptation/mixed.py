@@ -13,6 +13,7 @@ import numpy as np
 from blackjax.adaptation.base import AdaptationResults
 from jax import Array, lax
 
+from cdajax.adaptation.journal import resumable_loop
 from cdajax.adaptation.plan import Plan
 from cdajax.calibration.mixed import Calibration, calibrate_mixed
 from cdajax.kernels.chains import Sampler
@@ -102,6 +103,42 @@ def run(model: Mixed, key: Array, position: Position, num_steps: int = 200) -> t
     return results, info
 
 
+class _Window(NamedTuple):
+    """A window so far: the state, and for each step the next log angle, its `MixedAdaptationInfo` and its φ."""
+
+    state: Any
+    log_angles: list[float]
+    history: list[tuple[float, float, float]]
+    visited: list[np.ndarray]
+    curvatures: list[np.ndarray]
+
+
+def _run_window(
+    model: Mixed, key: Array, tuning: dict[str, Any], state: Any, log_angle: float, steps: range, num_curvatures: int
+) -> _Window:
+    measured = np.linspace(steps[-1], steps[len(steps) // 4], num_curvatures).astype(int)
+
+    def one_step(index: int, so_far: Any) -> _Window:
+        state, log_angles, history, visited, curvatures = so_far
+        angle = log_angles[-1] if log_angles else log_angle
+        parameters = tuning | {"num_sweeps": 1} | _trajectory(math.exp(angle))
+        state, info, phi = _step(key, steps[index], cda.MixedState(*state), model, parameters)
+        rate = float(info.acceptance_rate)
+        angle += (rate - _TARGET_ACCEPTANCE) / (index + 4) ** 0.6
+        if steps[index] in measured:
+            curvatures = [*curvatures, np.asarray(_curvature(model, tuning["calibration"], state, tuning["scale"]))]
+        return _Window(
+            state,
+            [*log_angles, min(max(angle, math.log(1e-3)), math.log(_TURN) + 0.2)],
+            [*history, (rate, float(info.level_acceptance_rate), parameters["angle"])],
+            [*visited, np.asarray(phi, float)],
+            curvatures,
+        )
+
+    state, *records = resumable_loop("mixed", len(steps), one_step, _Window(state, [], [], [], []))
+    return _Window(cda.MixedState(*state), *records)
+
+
 def _warm_up(
     model: Mixed, key: Array, position: Position, num_steps: int
 ) -> tuple[AdaptationResults, MixedAdaptationInfo, Approximation]:
@@ -109,28 +146,17 @@ def _warm_up(
     calibration, scale = jax.device_put(calibrate_mixed(model, fit)), fit.joint_scale()
     state = _init(position, on_device)
     num_curvatures = int(np.clip(_HESSIAN_WORK / (len(state.eta) * len(scale)), 2, 40))
-    log_angle, history = math.log(_TURN / 2), []
-    trace, log_angles = np.zeros((0, len(scale))), [log_angle]
+    trace, log_angles, history = np.zeros((0, len(scale))), [math.log(_TURN / 2)], []
 
     ends = [0, num_steps // 4, num_steps // 2, num_steps]
-    for window, (first, end) in enumerate(zip(ends, ends[1:], strict=False)):
-        if first == end:
+    for window, steps in enumerate(map(range, ends, ends[1:])):
+        if not steps:
             continue
-        measured = np.linspace(end - 1, first + (end - first) // 4, num_curvatures).astype(int) if window < 2 else ()
-        visited, curvatures, log_angles = [], [], []
-        for number in range(first, end):
-            parameters = {"calibration": calibration, "scale": scale, "num_sweeps": 1} | _trajectory(
-                math.exp(log_angle)
-            )
-            state, info, phi = _step(key, number, state, on_device, parameters)
-            rate = float(info.acceptance_rate)
-            log_angle += (rate - _TARGET_ACCEPTANCE) / (number - first + 4) ** 0.6
-            log_angle = min(max(log_angle, math.log(1e-3)), math.log(_TURN) + 0.2)
-            history.append((rate, float(info.level_acceptance_rate), parameters["angle"]))
-            visited.append(np.asarray(phi, float))
-            log_angles.append(log_angle)
-            if number in measured:
-                curvatures.append(np.asarray(_curvature(on_device, calibration, state, scale)))
+        tuning = {"calibration": calibration, "scale": scale}
+        state, log_angles, infos, visited, curvatures = _run_window(
+            on_device, key, tuning, state, log_angles[-1], steps, num_curvatures if window < 2 else 0
+        )
+        history += infos
         trace, scale = np.array(visited), _rescale(scale, curvatures)
         if window == 0:
             thetas, log_sds = np.split(trace[len(trace) // 2 :], [len(fit.theta)], axis=1)

@@ -1,17 +1,15 @@
 """Warm-up for NUTS on mixed models: choose the form and the coordinates, then adapt on one chain."""
 
-from functools import partial
 from typing import Any
 
-import blackjax
 import jax
 import numpy as np
-from blackjax.adaptation.base import get_filter_adapt_info_fn
 from jax import Array
+from jax.tree_util import Partial
 
 from cdajax.adaptation.mixed import dispersed_starts
-from cdajax.adaptation.nuts import warmup_steps
 from cdajax.adaptation.plan import Plan
+from cdajax.adaptation.window import adapt_nuts, warmup_steps
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.mixed import nuts
 from cdajax.kernels.mixed.nuts import Block, Coordinates
@@ -52,17 +50,9 @@ def find_coordinates(model: Mixed, centered: bool | None) -> Coordinates:
     return Coordinates(*head, tuple(means), tuple(spreads), tuple(absorbed), rest)
 
 
-@partial(jax.jit, static_argnames="num_steps")
-def _adapt(model: Mixed, coordinates: Coordinates, key: Array, position: Position, num_steps: int) -> dict[str, Any]:
-    start = coordinates.join(model.flatten(position))
-    adaptation = blackjax.window_adaptation(
-        blackjax.nuts,
-        partial(coordinates.logdensity, model),
-        initial_step_size=len(start) ** -0.25,
-        adaptation_info_fn=get_filter_adapt_info_fn(),
-    )
-    parameters = adaptation.run(key, start, num_steps)[0].parameters  # type: ignore[call-arg]
-    return {name: parameters[name] for name in ("step_size", "inverse_mass_matrix")}
+@jax.jit
+def _join(model: Mixed, coordinates: Coordinates, position: Position) -> Array:
+    return coordinates.join(model.flatten(position))
 
 
 def plan_mixed_nuts(
@@ -75,7 +65,9 @@ def plan_mixed_nuts(
     warmup = warmup_steps(warmup)
     tuning_key, start_key = jax.random.split(key)
     on_device, coordinates = jax.device_put((model, find_coordinates(model, centered)))
-    parameters = _adapt(on_device, coordinates, tuning_key, model.initial_position(), warmup)
+    start = _join(on_device, coordinates, model.initial_position())
+    logdensity = Partial(Coordinates.logdensity, coordinates, on_device)
+    parameters, _ = adapt_nuts(logdensity, tuning_key, start, warmup, step_size=len(start) ** -0.25)
     # Under `vmap` every chain waits for the longest trajectory, which pays only if they share a wide design.
     vectorize = jax.default_backend() != "cpu" or len(model.names) >= 32
     sampler = Sampler(nuts.as_top_level_api, on_device, parameters | {"coordinates": coordinates}, vectorize=vectorize)

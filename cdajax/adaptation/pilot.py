@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from cdajax.kernels.chains import STRETCH_LENGTH, Sampler, advance, chain_keys, start_chains
+from cdajax.adaptation.journal import remembered
+from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Sampler, advance, chain_keys, start_chains
 from cdajax.models.regression import Regression
 
 PILOT_CHAINS = 4
@@ -31,11 +32,15 @@ class Pilot(NamedTuple):
 
 def run_pilot(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
     """Run `num_steps` steps from `positions`, and leave out the first fifth."""
+    return Pilot(*remembered("pilot", lambda: _run(sampler, key, positions, num_steps)))
+
+
+def _run(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
     model: Regression = sampler.model
     keys, states, pieces = chain_keys(key, PILOT_CHAINS), start_chains(sampler, positions), []
     for first in range(0, num_steps, STRETCH_LENGTH):
         count = min(STRETCH_LENGTH, num_steps - first)
-        stretch = advance(sampler, keys, states, first, count, 1, STRETCH_LENGTH, None)
+        stretch = advance(sampler, keys, states, first, count, 1, STRETCH_LENGTH, None, Moments(0, {}, {}))
         states = stretch.states
         pieces.append(stretch.on_host(count))
     draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :], *pieces)

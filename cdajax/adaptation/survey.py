@@ -10,12 +10,12 @@ from jax import Array
 from scipy.special import chdtri
 
 from cdajax.calibration.compression import select_rows
-from cdajax.calibration.expansion import Expansion, keep_all_rows, keep_rows
+from cdajax.calibration.expansion import Expansion, keep_rows
 from cdajax.kernels.thinning import Thinning
 from cdajax.models.likelihood import Quadratic
 from cdajax.models.regression import Regression, expand_model
-from cdajax.models.rows import Leaf, map_over_rows
-from cdajax.models.scaling import aligned_copy, aligned_empty
+from cdajax.models.rows import Leaf, Rows, map_over_rows, reduce_over_rows
+from cdajax.models.scaling import aligned_empty, host_blocks
 from cdajax.random.poisson import RATES
 
 # Nested balls, by the share of a normal that lies outside each, and a guess at the share of steps that each one
@@ -34,37 +34,59 @@ _select_rows = jax.jit(select_rows, static_argnums=1)
 
 
 class Survey(NamedTuple):
-    """The rows under the normal θ = center + scale @ u: `eta` (n,), and its standard deviation `leverage` (n,)."""
+    """The rows under the normal θ = center + scale @ u, and their expansion `whole` at its centre.
+
+    The arrays (n,) hold bounds on the rows' remainders: `demand` is their mean over the balls of `radii` by use,
+    `typical` is at ‖u‖ = 1, and `guiding` where a trajectory goes. They only steer choices, so float32 will do.
+    """
 
     center: Array
     scale: Array
     whole: Quadratic
-    eta: Array
-    leverage: Array
+    radii: np.ndarray
+    demand: np.ndarray
+    typical: np.ndarray
+    guiding: np.ndarray
+
+    def keep(self, model: Regression, index: Leaf, weights: Leaf) -> Expansion:
+        return keep_rows(model, self.center, self.scale, np.linalg.inv(self.scale), self.whole, index, weights)
 
 
-def survey_rows(model: Regression, center: Leaf, scale: Leaf) -> Survey:
-    return Survey(center, scale, expand_model(model, center)[0], *_locate_rows(model, center, scale))
-
-
-@jax.jit
-def _locate_rows(model: Regression, center: Array, scale: Array) -> tuple[Array, Array]:
+def _remainder_bounds(model: Regression, center: Array, scale: Array, radii: Array, rows: Rows) -> Array:
+    """Return cⱼᵢ with |Rᵢ(center + scale @ u)| ≤ cⱼᵢ·(‖u‖/radiiⱼ)³ whenever ‖u‖ ≤ radiiⱼ."""
     width = len(model.names)
-    leverage = map_over_rows(lambda rows: jnp.linalg.norm(rows.design @ scale[:width], axis=1), model.rows)
-    return model.rows.predictor(center[:width]), leverage
+    eta, leverage = rows.predictor(center[:width]), jnp.linalg.norm(rows.design @ scale[:width], axis=1)
+
+    def within(radius: Array) -> Array:
+        dispersion = *center[width:], *(radius * jnp.linalg.norm(scale[width:], axis=1))
+        return model.family.remainder_bound(eta, rows.y, rows.size, radius * leverage, *dispersion)
+
+    return jnp.where(rows.size > 0, jax.vmap(within)(radii), 0)
 
 
 @jax.jit
-def remainder_bounds(model: Regression, survey: Survey, radius: Array) -> Array:
-    """Return cᵢ with |Rᵢ(center + scale @ u)| ≤ cᵢ·(‖u‖/radius)³ whenever ‖u‖ ≤ `radius`."""
-    width, rows = len(model.names), model.rows
-    dispersion = *survey.center[width:], *(radius * jnp.linalg.norm(survey.scale[width:], axis=1))
-    bounds = model.family.remainder_bound(survey.eta, rows.y, rows.size, radius * survey.leverage, *dispersion)
-    return jnp.where(rows.size > 0, bounds, 0)
+def _measure_rows(model: Regression, center: Array, scale: Array, radii: Array) -> list[Array]:
+    def of_block(rows: Rows) -> list[Array]:
+        bounds = _remainder_bounds(model, center, scale, jnp.append(radii, np.array([1, _GUIDE_RADIUS])), rows)
+        return [part.astype(jnp.float32) for part in (_BALL_USES[: len(radii)] @ bounds[:-2], *bounds[-2:])]
+
+    return map_over_rows(of_block, model.rows)
 
 
-def _bounds(model: Regression, survey: Survey, radius: float) -> np.ndarray:
-    return np.asarray(remainder_bounds(model, survey, float(radius)))
+@jax.jit
+def _largest_per_ticket(model: Regression, center: Array, scale: Array, radii: Array, counts: Array) -> Array:
+    def of_block(rows: Rows, counts: Array) -> Array:
+        bounds = jnp.nan_to_num(_remainder_bounds(model, center, scale, radii, rows), nan=jnp.inf)
+        return jnp.where(counts > 0, bounds / counts, 0).max(axis=1)
+
+    return reduce_over_rows(of_block, jnp.maximum, model.rows, counts)
+
+
+def survey_rows(model: Regression, center: Leaf, scale: Leaf, radius: float | None = None) -> Survey:
+    """Measure the rows. Giving a `radius` forces thinning, within one ball of that size."""
+    radii = np.sqrt(chdtri(len(center), _BALL_TAILS)) if radius is None else np.array([float(radius)])
+    measures = map(np.asarray, _measure_rows(model, center, scale, radii))
+    return Survey(center, scale, expand_model(model, center)[0], radii, *measures)
 
 
 def power_of_two(least: float) -> int:
@@ -74,7 +96,7 @@ def power_of_two(least: float) -> int:
 
 def surrogate_size(model: Regression, survey: Survey) -> int:
     """Choose enough rows that sampling them adds little to the surrogate's error."""
-    roughness = np.minimum(_bounds(model, survey, 1.0), 1).sum()
+    roughness = np.minimum(survey.typical, 1).sum(dtype=float)
     return power_of_two(
         np.clip(_ROWS_PER_ROUGHNESS * roughness**2, max(3 * len(model.names), 16), max(5 * len(model.names), 128))
     )
@@ -83,59 +105,55 @@ def surrogate_size(model: Regression, survey: Survey) -> int:
 def _issue_tickets(demand: np.ndarray, is_light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give each light row one ticket, and the rest in proportion to `demand`. Whole tickets make the chances exact."""
     total = power_of_two(max(2 * len(demand), min(8 * len(demand), 2**20), 1024))
-    counts = aligned_empty(demand.shape, np.int32)
-    counts[:] = demand * ((total - len(demand)) / max(demand.sum(), 1e-290))
-    counts += is_light
+    per_demand = (total - len(demand)) / max(demand.sum(where=is_light, dtype=float), 1e-290)
+    counts, tickets = aligned_empty(demand.shape, np.int32), aligned_empty((total,), np.int32)
+    blocks = list(host_blocks(demand[:, None]))
+    for block in blocks:
+        counts[block] = np.where(is_light[block], demand[block] * np.float64(per_demand) + 1, 0)
     each, extra = divmod(total - int(counts.sum()), int(is_light.sum()))
-    counts += is_light * np.int32(each)
-    counts += is_light & (np.cumsum(is_light, dtype=np.int32) <= extra)
-    return aligned_copy(np.repeat(np.arange(len(demand), dtype=np.int32), counts)), counts
+    issued = 0
+    for block in blocks:
+        light = np.flatnonzero(is_light[block]) + block.start
+        counts[light] += each + (np.arange(len(light)) < extra)
+        owners = np.repeat(light, counts[light])
+        tickets[issued : issued + len(owners)] = owners
+        issued, extra = issued + len(owners), extra - len(light)
+    return tickets, counts
 
 
-def build_thinning(model: Regression, survey: Survey, radius: float | None = None) -> Thinning | None:
-    """Build the tables of the thinned accept, or return None if reading every row is cheaper.
-
-    Giving a `radius` forces thinning, within one ball of that size.
-    """
-    num_rows = len(model.rows.y)
-    radii = np.sqrt(chdtri(len(survey.center), _BALL_TAILS)) if radius is None else np.array([radius])
-    demand = np.zeros(num_rows)
-    for ball, use in zip(radii, _BALL_USES, strict=False):
-        demand += use * _bounds(model, survey, ball)
-
-    num_heavy = int(np.count_nonzero(~(demand * _RANDOM_READ_COST < 1)))
-    num_heavy = power_of_two(max(num_heavy, 16)) if radius is None else min(num_heavy, num_rows - 1) or 1
+def build_thinning(model: Regression, survey: Survey) -> Thinning | None:
+    """Build the tables of the thinned accept, or return None if reading every row is cheaper."""
+    demand, num_rows, is_forced = survey.demand, len(survey.demand), len(survey.radii) == 1
+    num_heavy = num_rows - int(np.count_nonzero(demand < 1 / _RANDOM_READ_COST))
+    num_heavy = min(num_heavy, num_rows - 1) or 1 if is_forced else power_of_two(max(num_heavy, 16))
     if num_heavy >= num_rows:
         return None
     heavy = np.sort(np.argpartition(demand, -num_heavy)[-num_heavy:])
     is_light = np.ones(num_rows, bool)
-    is_light[heavy], demand[heavy] = False, 0
-    least_rate = float(
-        np.clip(_ROWS_PER_ROUGHNESS * _bounds(model, survey, 1.0).sum(where=is_light) ** 2, 16, RATES[-1])
-    )
-    if radius is None and num_heavy + _RANDOM_READ_COST * max(demand.sum(), least_rate) + 100 > num_rows:
+    is_light[heavy] = False
+    roughness, mean_rate = (values.sum(where=is_light, dtype=float) for values in (survey.typical, demand))
+    least_rate = np.clip(_ROWS_PER_ROUGHNESS * roughness**2, 16, RATES[-1])
+    if not is_forced and num_heavy + _RANDOM_READ_COST * max(mean_rate, least_rate) + 100 > num_rows:
         return None
 
-    tickets, counts = _issue_tickets(demand, is_light)
-    bounds = np.empty_like(radii)
-    for index, ball in enumerate(radii):
-        np.divide(_bounds(model, survey, ball), counts, out=demand, where=is_light)
-        bounds[index] = len(tickets) * demand.max()
+    tickets, counts = jax.device_put(_issue_tickets(demand, is_light))
+    bounds = len(tickets) * np.asarray(_largest_per_ticket(model, survey.center, survey.scale, survey.radii, counts))
     most_rate = np.minimum(max(num_rows / _RANDOM_READ_COST, 4 * least_rate), RATES[-1])
-    expansion = keep_rows(model, survey.center, survey.whole, heavy, np.ones(num_heavy))
     # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
     batch_size = power_of_two(np.clip(max(2 * bounds[0], least_rate) / 3, 32, 256))
-    tables: Leaf = tickets, counts, np.linalg.inv(survey.scale), radii, bounds, np.float64(least_rate), most_rate
+    tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate
+    expansion = survey.keep(model, heavy, np.ones(num_heavy))
     return jax.device_put(Thinning(expansion, *tables, batch_size=batch_size))  # type: ignore[misc]
 
 
 def build_guide(model: Regression, survey: Survey) -> Expansion:
     """Choose the rows that steer a trajectory: enough of them that the error in the loss is well under 1."""
-    remainders = np.minimum(_bounds(model, survey, _GUIDE_RADIUS), 1e6) / _GUIDE_RADIUS**3
+    remainders = np.minimum(survey.guiding, 1e6, dtype=float) / _GUIDE_RADIUS**3
     # Sampling the rows below a cut, with chances remainder/cut, gives a variance of at most the cut times their sum.
     ordered = np.sort(remainders)
     cut = ordered[max(int(np.searchsorted(ordered * np.cumsum(ordered), _GUIDE_VARIANCE)) - 1, 0)]
+    del ordered
     size = power_of_two(max(np.minimum(remainders / max(cut, 1e-200), 1).sum(), 128))
     if 2 * size > len(remainders):
-        return keep_all_rows(survey.center, survey.whole.value)
-    return keep_rows(model, survey.center, survey.whole, *_select_rows(remainders, size))
+        return Expansion(survey.center, survey.whole.value)
+    return survey.keep(model, *_select_rows(remainders, size))

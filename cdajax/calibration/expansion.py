@@ -3,42 +3,51 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from cdajax.models import likelihood
+from cdajax.models.differences import loss_rise
 from cdajax.models.likelihood import Quadratic
 from cdajax.models.regression import Regression
-from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.models.rows import Leaf, Rows, sum_over_rows
 
 
 class Expansion(NamedTuple):
-    """The function δᵀ(gradient + hessian·δ/2) + the loss of `rows` − baseline, at δ = θ − center.
+    """The function uᵀ(gradient + hessian·u/2) + the loss of `rows` − baseline, at u = whitening @ (θ − center).
 
-    The `baseline` makes it zero at `center`. `rows` is None when it stands for all the model's rows.
+    The `baseline` makes it zero at `center`. With those two fields alone, it is the exact loss of all the model's rows.
     """
 
     center: Array
-    gradient: Array
-    hessian: Array
     baseline: Array
-    rows: Rows | None
+    rows: Rows | None = None
+    whitening: Leaf = None
+    gradient: Leaf = None
+    hessian: Leaf = None
 
-    def loss(self, model: Regression, theta: Array) -> Array:
-        change = theta - self.center
-        exact = likelihood.total_loss(model.family, model.rows if self.rows is None else self.rows, theta)
-        return (exact + model.shared_loss(theta) - self.baseline) + change @ (self.gradient + self.hessian @ change / 2)
+    def shift(self, origin: Array, change: Array) -> Array:
+        """Return θ − center for θ = `origin` + `change`, without rounding it to the spacing of θ."""
+        return change + (origin - self.center)
 
-
-def keep_all_rows(center: Array, loss: Array) -> Expansion:
-    """Return the exact loss, given its value at `center`."""
-    return Expansion(center, jnp.zeros_like(center), jnp.zeros_like(center, shape=2 * center.shape), loss, None)
+    def loss(self, model: Regression, origin: Array, change: Array) -> Array:
+        """Return the function at θ = `origin` + `change`."""
+        change = self.shift(origin, change)
+        if self.rows is None:
+            return loss_rise(model, model.rows, self.center, change, self.baseline)
+        whitened = self.whitening @ change
+        quadratic = whitened @ (self.gradient + self.hessian @ whitened / 2)
+        return loss_rise(model, self.rows, self.center, change, self.baseline) + quadratic
 
 
 @jax.jit
-def keep_rows(model: Regression, center: Array, whole: Quadratic, index: Array, weights: Array) -> Expansion:
-    """Keep the rows at `index` with the given `weights`; `whole` is the expansion of all rows at `center`."""
+def keep_rows(
+    model: Regression, center: Array, scale: Array, whitening: Array, whole: Quadratic, index: Array, weights: Array
+) -> Expansion:
+    """Keep the rows at `index` with the given `weights`.
+
+    `whole` is the expansion of all rows at `center`, and `scale` is the inverse of `whitening`.
+    """
     rows = model.rows.take(index).weighted(weights)
     kept = sum_over_rows(lambda block: likelihood.expand(model.family, block, center), rows)
-    baseline = kept.value + model.shared_loss(center)
-    return Expansion(center, whole.gradient - kept.gradient, whole.hessian - kept.hessian, baseline, rows)
+    gradient, hessian = (whole.gradient - kept.gradient) @ scale, scale.T @ (whole.hessian - kept.hessian) @ scale
+    return Expansion(center, kept.value + model.shared_loss(center), rows, whitening, gradient, hessian)

@@ -73,6 +73,7 @@ class Job(ModelOptions):
     thin: Count = 1
     dtype: Literal["float64", "float32"] | None = None
     devices: Count | None = None
+    row_shards: Count | None = None
     cache: ConfigPath | None = None
     coordinator: str | None = None
     num_processes: Count | None = None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from cdajax.calibration.expansion import Expansion, keep_all_rows
+from cdajax.calibration.expansion import Expansion
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.gibbs import sweep
 from cdajax.kernels.steps import accept, acceptance_probability
@@ -19,9 +19,13 @@ from cdajax.random.streams import fast_key
 
 
 class CDAState(NamedTuple):
-    """The `position`, and the part of its loss that, under the given parameters, every step evaluates in full."""
+    """The `position`, its θ less the calibration's centre, and the part of its loss that every step evaluates.
+
+    The chain moves `change`, which keeps its precision in float32 however narrow the posterior is.
+    """
 
     position: Position
+    change: Array
     known_loss: Array
 
 
@@ -46,14 +50,16 @@ class CDAInfo(NamedTuple):
     leapfrog_acceptance_rate: Array | None = None
 
 
-def _known_part(calibration: Calibration, thinning: Thinning | None) -> Expansion:
-    return keep_all_rows(calibration.center, calibration.loss) if thinning is None else thinning.expansion
+def _known_loss(model: Regression, calibration: Calibration, thinning: Thinning | None, change: Array) -> Array:
+    expansion = Expansion(calibration.center, calibration.loss) if thinning is None else thinning.expansion
+    return expansion.loss(model, calibration.center, change)
 
 
 @jax.default_matmul_precision("highest")
 def init(position: Position, model: Regression, calibration: Calibration, thinning: Thinning | None = None) -> CDAState:
     position = {name: jnp.asarray(value, jnp.result_type(calibration.center)) for name, value in position.items()}
-    return CDAState(position, _known_part(calibration, thinning).loss(model, model.flatten(position)))
+    change = model.flatten(position) - calibration.center
+    return CDAState(position, change, _known_loss(model, calibration, thinning, change))
 
 
 def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]:
@@ -68,29 +74,31 @@ def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]
         thinning: Thinning | None = None,
         trajectory: Trajectory | None = None,
     ) -> tuple[CDAState, CDAInfo]:
-        def judge(keys: Array, state: CDAState, old: Array, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
+        center, whitening = calibration.center, calibration.whitening
+
+        def judge(keys: Array, state: CDAState, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
             """Accept with probability min(1, the likelihood ratio times exp(`log_factor`))."""
-            proposed = CDAState(model.unflatten(new), _known_part(calibration, thinning).loss(model, new))
-            light, rows_read = light_log_ratio(keys[0], keys[1], model, thinning, old, new)
+            proposed = CDAState(model.unflatten(center + new), new, _known_loss(model, calibration, thinning, new))
+            light, rows_read = light_log_ratio(keys[0], keys[1], model, thinning, center, state.change, new)
             log_ratio = state.known_loss - proposed.known_loss + light + log_factor
             state, probability, is_accepted = accept(keys[2], log_ratio, state, proposed)
             return state, CDAInfo(probability, is_accepted, rows_read)
 
         # One split serves the whole step: XLA would repeat a nested split for every number drawn from it.
         *sweep_keys, gibbs_keys, path_keys, second_keys = jax.random.split(fast_key(rng_key), (num_sweeps + 3, 3))
-        old = model.flatten(state.position)
-        start = end = calibration.whitening @ (old - calibration.center)
+        start = end = whitening @ state.change
         for keys in sweep_keys:
             end = sweep(keys, calibration, end)
         surrogate_rise = calibration.surrogate_loss(end) - calibration.surrogate_loss(start)
-        state, gibbs = judge(gibbs_keys, state, old, calibration.center + calibration.scale @ end, surrogate_rise)
+        state, gibbs = judge(gibbs_keys, state, calibration.scale @ end, surrogate_rise)
         if trajectory is None:
             return state, gibbs
 
-        old = model.flatten(state.position)
-        new, kinetic_fall, energy_fall = integrate(path_keys[0], model, trajectory, old)
-        prior_rise = model.prior.logdensity(new) - model.prior.logdensity(old)
-        state, second = judge(second_keys, state, old, new, kinetic_fall + prior_rise)
+        new, kinetic_fall, energy_fall = integrate(path_keys[0], model, trajectory, center, state.change)
+        prior_rise = calibration.prior.logdensity(whitening @ new) - calibration.prior.logdensity(
+            whitening @ state.change
+        )
+        state, second = judge(second_keys, state, new, kinetic_fall + prior_rise)
         return state, CDAInfo(
             1 - (1 - gibbs.acceptance_rate) * (1 - second.acceptance_rate),
             gibbs.is_accepted | second.is_accepted,

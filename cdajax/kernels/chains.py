@@ -41,18 +41,29 @@ class Sampler:
         return lax.map(lambda one: function(*one), arguments)
 
 
+class Moments(NamedTuple):
+    """Each chain's mean and sum of squared deviations over `steps` steps, for the variables that are not stored."""
+
+    steps: Any
+    means: dict[str, Any]
+    squares: dict[str, Any]
+
+    def including(self, values: dict[str, Array]) -> "Moments":
+        means = {name: mean + (values[name] - mean) / (self.steps + 1) for name, mean in self.means.items()}
+        added = {name: (values[name] - self.means[name]) * (values[name] - mean) for name, mean in means.items()}
+        return Moments(self.steps + 1, means, jax.tree.map(jnp.add, self.squares, added))
+
+
 class Stretch(NamedTuple):
     """What a run of draws left behind.
 
     `draws` holds the kept variables and `stats` the scalars of the kernel's info, each (length, chains, ...).
-    `means` and `squares` hold each chain's mean and sum of squared deviations of the other variables.
     """
 
     states: Any
     draws: dict[str, Array]
     stats: dict[str, Array]
-    means: dict[str, Array]
-    squares: dict[str, Array]
+    moments: Moments
 
     def on_host(self, count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Return the first `count` draws and statistics."""
@@ -79,38 +90,31 @@ def advance(
     thin: int,
     length: int,
     keep: tuple[str, ...] | None,
+    moments: Moments | None = None,
 ) -> Stretch:
-    """Make `count` ≤ `length` draws, `thin` steps apart, numbering the steps from `first`.
+    """Make `count` ≤ `length` draws, `thin` steps apart, numbering the steps from `first`, and add to the `moments`.
 
     A step's randomness depends on its chain's key and its number alone, so the way a run is cut into stretches changes
     no draw. Only `length` and `keep` (the variables to store; None for all) are compiled in.
     """
-    algorithm = sampler.algorithm()
 
-    def step(number: Array, states: Any) -> tuple[Any, dict[str, Array]]:
-        one = lambda key, state: algorithm.step(jax.random.fold_in(key, number), state)  # noqa: E731
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def step(sampler: Sampler, number: Array, states: Any) -> tuple[Any, dict[str, Array], dict[str, Array]]:
+        one = lambda key, state: sampler.algorithm().step(jax.random.fold_in(key, number), state)  # noqa: E731
         states, info = sampler.over_chains(one, keys, states)
-        return states, {name: value for name, value in info._asdict().items() if getattr(value, "ndim", 0) == 1}
+        stats = {name: value for name, value in info._asdict().items() if getattr(value, "ndim", 0) == 1}
+        return states, jax.vmap(sampler.model.variables)(states.position), stats
 
-    def variables(states: Any) -> tuple[dict[str, Array], dict[str, Array]]:
-        values = jax.vmap(sampler.model.variables)(states.position)
-        kept = {name: value for name, value in values.items() if keep is None or name in keep}
-        return kept, {name: value for name, value in values.items() if name not in kept}
+    def kept(values: dict[str, Array]) -> dict[str, Array]:
+        return {name: value for name, value in values.items() if keep is None or name in keep}
 
     def one_step(index: Array, stretch: Stretch) -> Stretch:
-        states, stats = step(first + index, stretch.states)
-        kept, rest = variables(states)
+        states, values, stats = step(sampler, first + index, stretch.states)
         # Each step overwrites its draw's slot, so the last of every `thin` steps is the one that stays.
         store = lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, index // thin, 0)  # noqa: E731
-        means = jax.tree.map(lambda mean, x: mean + (x - mean) / (index + 1), stretch.means, rest)
-        squares = jax.tree.map(
-            lambda s, old, new, x: s + (x - old) * (x - new), stretch.squares, stretch.means, means, rest
-        )
-        draws, stats = jax.tree.map(store, (stretch.draws, stretch.stats), (kept, stats))
-        return Stretch(states, draws, stats, means, squares)
+        draws, stats = jax.tree.map(store, (stretch.draws, stretch.stats), (kept(values), stats))
+        return Stretch(states, draws, stats, stretch.moments.including(values))
 
-    kept, rest = jax.eval_shape(variables, states)
-    stats = jax.eval_shape(step, first, states)[1]
-    draws, stats = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), (kept, stats))
-    zeros = jax.tree.map(jnp.zeros_like, rest)
-    return lax.fori_loop(0, count * thin, one_step, Stretch(states, draws, stats, zeros, zeros))
+    _, values, stats = jax.eval_shape(step, sampler, first, states)
+    draws, stats = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), (kept(values), stats))
+    return lax.fori_loop(0, count * thin, one_step, Stretch(states, draws, stats, moments or Moments(0, {}, {})))

@@ -1,15 +1,17 @@
 """BlackJAX's NUTS on a regression, in whitened coordinates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import blackjax
 import jax
+import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
-from cdajax.models import likelihood
+from cdajax.models.differences import loss_rise
 from cdajax.models.regression import Position, Regression
 
 
@@ -30,21 +32,17 @@ class NUTSInfo(NamedTuple):
 
 
 def whitened_logdensity(
-    model: Regression, center: Array, scale: Array, columns: Array | None
-) -> Callable[[Array], Array]:
-    """Return the log density of u, where θ = center + scale @ u.
+    model: Regression, center: Array, scale: Array, columns: Array | None, whitened: Array
+) -> Array:
+    """Return the log density of u = `whitened`, where θ = center + scale @ u.
 
     `columns` is the transposed design (p, n). Given it, rows are read all at once, which is faster for one chain on
     data that fit in the cache. Without it they are read in blocks, which is faster for many chains or many rows.
     """
     rows = model.rows if columns is None else model.rows._replace(design=columns.T)
-
-    def logdensity(whitened: Array) -> Array:
-        theta = center + scale @ whitened
-        loss = likelihood.total_loss(model.family, rows, theta, in_blocks=columns is None)
-        return model.prior.logdensity(theta) - model.shared_loss(theta) - loss
-
-    return logdensity
+    change = jnp.matmul(scale, whitened, precision="highest")
+    loss = loss_rise(model, rows, center, change, 0.0, in_blocks=columns is None)
+    return model.prior.logdensity(center + change) - loss
 
 
 def in_coordinates(
@@ -68,7 +66,7 @@ def as_top_level_api(
     model: Regression, center: Array, scale: Array, columns: Array | None, step_size: Array, inverse_mass_matrix: Array
 ) -> SamplingAlgorithm:
     return in_coordinates(
-        blackjax.nuts(whitened_logdensity(model, center, scale, columns), step_size, inverse_mass_matrix),
+        blackjax.nuts(partial(whitened_logdensity, model, center, scale, columns), step_size, inverse_mass_matrix),
         lambda position: jax.scipy.linalg.solve_triangular(scale, model.flatten(position) - center),
         lambda whitened: model.unflatten(center + scale @ whitened),
     )

@@ -6,6 +6,7 @@ variables whose normalising constants cancel the unread rows. The rates are symm
 is exact.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -16,7 +17,7 @@ from jax import Array
 from cdajax.calibration.expansion import Expansion
 from cdajax.families.base import Family
 from cdajax.kernels.pooling import pooled_sum
-from cdajax.models.likelihood import remainder_changes
+from cdajax.models.differences import remainder_changes
 from cdajax.models.regression import Regression
 from cdajax.models.rows import Rows, sum_over_rows
 from cdajax.random.noise import substream
@@ -32,8 +33,8 @@ class Thinning:
     ----------
     tickets : (T,)
         Row numbers, with T a power of two. Row i appears ``ticket_counts[i]`` times, and a heavy row never.
-    whitening, radii, bounds
-        With r = ‖whitening @ (θ − center)‖, |Rᵢ(θ)| ≤ bounds[j]·(r/radii[j])³·ticket_counts[i]/T whenever r ≤ radii[j].
+    radii, bounds
+        With r = ‖u‖ for the expansion's u, |Rᵢ(θ)| ≤ bounds[j]·(r/radii[j])³·ticket_counts[i]/T if r ≤ radii[j].
     least_rate, most_rate
         The mean number of rows to read is at least the first, which keeps the noise low. If it would exceed the second,
         or a point is beyond the last radius, all rows are read instead.
@@ -44,7 +45,6 @@ class Thinning:
     expansion: Expansion
     tickets: Array
     ticket_counts: Array
-    whitening: Array
     radii: Array
     bounds: Array
     least_rate: Array
@@ -52,19 +52,19 @@ class Thinning:
     batch_size: int = field(metadata={"static": True})
 
 
-def _needed_rate(thinning: Thinning, theta: Array) -> Array:
-    radius = jnp.linalg.norm(thinning.whitening @ (theta - thinning.expansion.center))
+def _needed_rate(thinning: Thinning, change: Array) -> Array:
+    radius = jnp.linalg.norm(thinning.expansion.whitening @ change)
     return jnp.where(radius <= thinning.radii, thinning.bounds * (radius / thinning.radii) ** 3, jnp.inf).min()
 
 
 def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
     (key, old, new, rate, count), (rows, thinning) = own, shared
-    num_tickets = len(thinning.tickets)
+    num_tickets = 2 ** int(math.log2(rows.full_length(thinning.tickets)))  # less any padding of its shards
     ticket_bits, keep_bits = jax.random.bits(substream(key, batch), (2, thinning.batch_size), jnp.uint32)
-    index = thinning.tickets[(ticket_bits & (num_tickets - 1)).astype(jnp.int32)]
+    index = rows.look_up(thinning.tickets, (ticket_bits & (num_tickets - 1)).astype(jnp.int32))
 
     change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new)
-    share = change / (rate / num_tickets * thinning.ticket_counts[index].astype(rate.dtype))
+    share = change / (rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype))
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
     is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward
     is_spare = batch * thinning.batch_size + jnp.arange(thinning.batch_size) >= count
@@ -81,13 +81,20 @@ def _full_log_ratio(family: Family, _: Array, own: tuple, shared: tuple[Rows, Th
 
 
 def light_log_ratio(
-    count_key: Array, rows_key: Array, model: Regression, thinning: Thinning | None, old: Array, new: Array
+    count_key: Array,
+    rows_key: Array,
+    model: Regression,
+    thinning: Thinning | None,
+    origin: Array,
+    old: Array,
+    new: Array,
 ) -> tuple[Array, Array]:
-    """Return the light rows' term in the log acceptance ratio from θ = `old` to `new`, and the rows read."""
-    num_rows = len(model.rows.y)
+    """Return the light rows' term in the log ratio from θ = `origin` + `old` to `origin` + `new`, and the rows read."""
+    num_rows = model.rows.full_length(model.rows.y)
     if thinning is None:
         return jnp.zeros((), old.dtype), jnp.int32(num_rows)
 
+    old, new = thinning.expansion.shift(origin, old), thinning.expansion.shift(origin, new)
     needed = _needed_rate(thinning, old) + _needed_rate(thinning, new)
     is_thinned = needed <= thinning.most_rate
     rate, count = poisson_at_least(count_key, jnp.maximum(needed, thinning.least_rate))

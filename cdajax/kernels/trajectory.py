@@ -25,18 +25,20 @@ class Trajectory(NamedTuple):
     num_steps: Leaf
 
 
-def integrate(key: Array, model: Regression, trajectory: Trajectory, theta: Array) -> tuple[Array, Array, Array]:
-    """Return the end point, the fall in kinetic energy, and the fall in the guide's total energy."""
+def integrate(
+    key: Array, model: Regression, trajectory: Trajectory, origin: Array, change: Array
+) -> tuple[Array, Array, Array]:
+    """Move θ = `origin` + `change`. Return its new change, and the falls in kinetic and in the guide's total energy."""
     momentum_key, size_key = jax.random.split(key)
 
     def logdensity(whitened: Array) -> Array:
-        point = theta + trajectory.scale @ whitened
-        return model.prior.logdensity(point) - trajectory.guide.loss(model, point)
+        moved = change + trajectory.scale @ whitened
+        return model.prior.logdensity(origin + moved) - trajectory.guide.loss(model, origin, moved)
 
-    momentum = jax.random.normal(momentum_key, theta.shape, theta.dtype)
-    step_size = trajectory.step_size * jax.random.uniform(size_key, (), theta.dtype, 1 - _JITTER, 1 + _JITTER)
+    momentum = jax.random.normal(momentum_key, change.shape, change.dtype)
+    step_size = trajectory.step_size * jax.random.uniform(size_key, (), change.dtype, 1 - _JITTER, 1 + _JITTER)
     leapfrog = velocity_verlet(logdensity, lambda momentum: momentum @ momentum / 2)
-    start = IntegratorState(0 * theta, momentum, *jax.value_and_grad(logdensity)(0 * theta))
+    start = IntegratorState(0 * change, momentum, *jax.value_and_grad(logdensity)(0 * change))
     end = lax.fori_loop(0, trajectory.num_steps, lambda _, state: leapfrog(state, step_size), start)
     kinetic_fall = (momentum @ momentum - end.momentum @ end.momentum) / 2
-    return theta + trajectory.scale @ end.position, kinetic_fall, kinetic_fall + end.logdensity - start.logdensity
+    return change + trajectory.scale @ end.position, kinetic_fall, kinetic_fall + end.logdensity - start.logdensity

@@ -12,7 +12,7 @@ from cdajax.models.priors import Flat, Prior, resolve_prior
 from cdajax.models.propriety import check_proper
 from cdajax.models.regression import Description, Origin, Regression
 from cdajax.models.rows import Rows
-from cdajax.models.scaling import aligned_copy, measure_columns
+from cdajax.models.scaling import aligned_copy, measure_columns, release_pages
 
 
 def build_regression(
@@ -38,6 +38,8 @@ def build_regression(
     scaling = measure_columns(X, size)
     standard_prior, texts = resolve_prior(prior, scaling, names)
     design = scaling.apply(X)
+    release_pages(observations.X)
+    release_pages(observations.y)
     if isinstance(prior, Flat):
         check_proper(design, y, size, family.has_trials, scaling, names)
 

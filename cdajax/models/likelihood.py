@@ -85,18 +85,3 @@ def expand(family: Family, rows: Rows, theta: Array) -> Quadratic:
         edge = (cross @ rows.design)[:, None]
         hessian = jnp.block([[hessian, edge], [edge.T, second.sum()[None, None]]])
     return Quadratic(*_loss_and_gradient(family, theta, rows), hessian)
-
-
-def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new: Array) -> Array:
-    """Return Rᵢ(`new`) − Rᵢ(`old`), where Rᵢ is row i's loss less its quadratic expansion at `center`."""
-    width = rows.design.shape[1]
-    eta, before, after = jnp.stack([center, old - center, new - center])[:, :width] @ rows.design.T
-    eta = eta if rows.offset is None else eta + rows.offset
-    at_center = family.derivatives(eta, rows.y, rows.size, *center[width:])
-    quadratic = (after - before) * (at_center.slope + at_center.curvature * (after + before) / 2)
-    if family.dispersion is not None:
-        first, cross, second = dispersion_derivatives(family, rows, center)
-        was, now = old[width] - center[width], new[width] - center[width]
-        quadratic += (now - was) * (first + second * (now + was) / 2) + cross * (now * after - was * before)
-    loss_after = family.loss(eta + after, rows.y, rows.size, *new[width:])
-    return loss_after - family.loss(eta + before, rows.y, rows.size, *old[width:]) - quadratic

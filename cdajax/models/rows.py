@@ -10,6 +10,8 @@ from jax import Array, lax
 # An array in a pytree that is built from NumPy arrays on the host, and holds JAX arrays once it is traced.
 Leaf: TypeAlias = Any
 
+ROW_AXIS = "rows"
+
 
 class Rows(NamedTuple):
     """n rows, in the terms of `cdajax.families.base.Family`: `design` is (n, p) and the others are (n,)."""
@@ -24,10 +26,39 @@ class Rows(NamedTuple):
         return eta if self.offset is None else eta + self.offset
 
     def take(self, index: Array) -> "Rows":
-        return jax.tree.map(lambda column: column[index], self)
+        return Rows(*jax.tree.map(lambda column: self.look_up(column, index), tuple(self)))
+
+    def look_up(self, table: Array, index: Array) -> Array:
+        """Return ``table[index]``, for a table that is laid out over the devices as these rows are."""
+        return table[index]
+
+    def full_length(self, table: Array) -> int:
+        return len(table)
+
+    def combine(self, totals: Any) -> Any:
+        """Turn sums over the rows at hand into sums over all of them."""
+        return totals
 
     def weighted(self, weights: Array) -> "Rows":
         return self._replace(y=self.y * weights, size=self.size * weights)
+
+
+class RowShard(Rows):
+    """One device's equal share of the rows, inside a `shard_map` over `ROW_AXIS`.
+
+    The devices along that axis run the same chains in step, so they meet in every sum and every look-up.
+    """
+
+    def look_up(self, table: Array, index: Array) -> Array:
+        place = index - lax.axis_index(ROW_AXIS) * len(table)
+        is_here = ((place >= 0) & (place < len(table))).reshape(index.shape + (1,) * (table.ndim - 1))
+        return self.combine(jnp.where(is_here, table[jnp.clip(place, 0, len(table) - 1)], 0))
+
+    def full_length(self, table: Array) -> int:
+        return len(table) * lax.axis_size(ROW_AXIS)
+
+    def combine(self, totals: Any) -> Any:
+        return lax.psum(totals, ROW_AXIS)
 
 
 def _blocks(num_rows: int) -> tuple[int, int]:
@@ -41,35 +72,46 @@ def _block_at(tree: Any, start: Array, length: int) -> Any:
     return jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, length), tree)
 
 
-def sum_over_rows(function: Callable[..., Any], rows: Rows, *columns: Array, in_blocks: bool = True) -> Any:
-    """Add up ``function(block of rows, *blocks of columns)``, a pytree to which rows of size zero add nothing."""
+def reduce_over_rows(function: Callable[..., Any], join: Callable[..., Array], rows: Rows, *columns: Array) -> Any:
+    """Join zero and every ``function(block of rows, *blocks of columns)``, a pytree that ignores rows of size zero."""
     num_rows = rows.y.shape[0]
     count, length = _blocks(num_rows)
     data = jax.tree.map(jnp.asarray, (rows, *columns))
-    if count == 1 or not in_blocks:
+    if count == 1:
         return function(*data)
 
-    def one_block(first: Array) -> Any:
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def one_block(data: Any, first: Array) -> Any:
         # The last block slides back to fit, and drops the rows it has in common with the one before.
         start = jnp.minimum(first, num_rows - length)
         block, *rest = _block_at(data, start, length)
         return function(block.weighted(start + jnp.arange(length) >= first), *rest)
 
     firsts = jnp.arange(count) * length
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, firsts[0]))
-    return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, one_block(first)), None), zeros, firsts)[0]
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, data, firsts[0]))
+    return lax.scan(lambda total, first: (jax.tree.map(join, total, one_block(data, first)), None), zeros, firsts)[0]
 
 
-def map_over_rows(function: Callable[[Rows], Array], rows: Rows) -> Array:
-    """Return ``function(rows)``, of shape (n,), with no temporary larger than a block."""
+def sum_over_rows(function: Callable[..., Any], rows: Rows, *columns: Array, in_blocks: bool = True) -> Any:
+    """Add up `function` over all the rows, on whichever devices they lie."""
+    if not in_blocks:
+        return rows.combine(function(*jax.tree.map(jnp.asarray, (rows, *columns))))
+    return rows.combine(reduce_over_rows(function, jnp.add, rows, *columns))
+
+
+def map_over_rows(function: Callable[[Rows], Any], rows: Rows) -> Any:
+    """Return ``function(rows)``, a pytree of arrays (n,), with no temporary larger than a block."""
     num_rows = rows.y.shape[0]
     count, length = _blocks(num_rows)
     rows = jax.tree.map(jnp.asarray, rows)
     if count == 1:
         return function(rows)
+    at = jax.jit(lambda rows, start: function(_block_at(rows, start, length)))
 
-    def one_block(index: Array, result: Array) -> Array:
+    def one_block(index: Array, results: Any) -> Any:
         start = jnp.minimum(index * length, num_rows - length)
-        return lax.dynamic_update_slice_in_dim(result, function(_block_at(rows, start, length)), start, 0)
+        store = lambda result, piece: lax.dynamic_update_slice_in_dim(result, piece, start, 0)  # noqa: E731
+        return jax.tree.map(store, results, at(rows, start))
 
-    return lax.fori_loop(0, count, one_block, jnp.zeros_like(rows.y))
+    pieces = jax.eval_shape(at, rows, 0)
+    return lax.fori_loop(0, count, one_block, jax.tree.map(lambda piece: jnp.zeros(num_rows, piece.dtype), pieces))

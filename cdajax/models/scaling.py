@@ -1,5 +1,6 @@
 """Standardising the columns, so that their units cannot harm the arithmetic."""
 
+import mmap
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -54,6 +55,19 @@ def aligned_copy(values: np.ndarray) -> np.ndarray:
     return copy
 
 
+def release_pages(array: np.ndarray) -> None:
+    """Stop counting a read-only memory map as this process's memory. Any later use reads it from its file again."""
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    if isinstance(array.base, mmap.mmap) and getattr(array, "mode", None) == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        array.base.madvise(mmap.MADV_DONTNEED)
+
+
+def _weighted_sum(weights: np.ndarray, X: np.ndarray) -> np.ndarray:
+    # Not by BLAS, whose rounding depends on the processor: a checkpoint must know its model on another node.
+    return np.einsum("i,ij->j", weights, X)
+
+
 def measure_columns(X: np.ndarray, size: np.ndarray) -> Scaling:
     """Return the scaling of `X`. A row counts `size` times, so that grouping equal rows changes no default prior."""
     total = size.sum()
@@ -61,11 +75,11 @@ def measure_columns(X: np.ndarray, size: np.ndarray) -> Scaling:
     drift, variance = np.zeros_like(first), np.zeros_like(first)
     is_binary = np.ones(len(first), bool)
     for block in host_blocks(X):
-        drift += size[block] @ (X[block] - first) / total
+        drift += _weighted_sum(size[block], X[block] - first) / total
         is_binary &= size[block] @ ((X[block] != 0) & (X[block] != 1)) == 0
     mean = first + drift
     for block in host_blocks(X):
-        variance += size[block] @ (X[block] - mean) ** 2 / total
+        variance += _weighted_sum(size[block], (X[block] - mean) ** 2) / total
 
     # A column that varies only by rounding is constant: scaling it up would turn that rounding into a predictor.
     is_constant = np.sqrt(variance) <= 1e-15 * np.abs(mean)

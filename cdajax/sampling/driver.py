@@ -1,88 +1,106 @@
-"""Running a plan's chains, a stretch at a time, and gathering the draws on the host."""
+"""A run from tuning to its last draw, in stretches short enough to report, to save and to stop between."""
 
 import time
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from cdajax.adaptation.journal import keeping_journal
 from cdajax.adaptation.plan import Plan
-from cdajax.kernels.chains import STRETCH_LENGTH, Sampler, Stretch, advance, chain_keys, start_chains
+from cdajax.kernels.chains import Moments
+from cdajax.sampling.chains import Chains
+from cdajax.sampling.checkpoint import Checkpoint
+from cdajax.sampling.devices import Layout
+from cdajax.sampling.memory import variable_shapes
+from cdajax.sampling.planners import find_planner
+from cdajax.sampling.precision import narrow, rounding_problem
 from cdajax.sampling.progress import Report
+from cdajax.sampling.record import Record
+from cdajax.sampling.result import describe
+from cdajax.sampling.settings import Settings
+from cdajax.sampling.signals import Stop
 
-_STRETCH_BYTES = 2**26
 _STRETCH_SECONDS = 0.5
 
 
-class Moments(NamedTuple):
-    """Each chain's mean and sum of squared deviations over `steps` steps."""
+@dataclass
+class Driver:
+    model: Any
+    settings: Settings
+    layout: Layout
+    checkpoint: Checkpoint | None
+    stop: Stop
+    report: Report
 
-    steps: int
-    means: np.ndarray
-    squares: np.ndarray
+    def run(self, draws: int) -> tuple[Record, Moments, dict[str, Any]]:
+        """Return the draws, the moments of the variables left out, and the result's attributes."""
+        snapshot, record = (
+            (self.checkpoint.snapshot, self.checkpoint.record) if self.checkpoint else (None, Record(draws))
+        )
+        if snapshot is not None and record.count == draws:
+            return record, snapshot.moments, snapshot.attrs
 
-    def merge(self, other: "Moments") -> "Moments":
-        steps, gap = self.steps + other.steps, other.means - self.means
-        squares = self.squares + other.squares + gap**2 * self.steps * other.steps / steps
-        return Moments(steps, self.means + gap * other.steps / steps, squares)
+        started = time.perf_counter()
+        self.report("tuning" if snapshot is None else f"resuming at draw {record.count}", 0, 0)
+        with jax.enable_x64(True), jax.default_device(self.layout.setup_device):
+            plan_key, chain_key = jax.random.split(jax.random.key(self.settings.seed))
+            plan, attrs = self._tune(plan_key)
+        with jax.enable_x64(self.settings.dtype == "float64"):
+            chains = Chains(plan, chain_key, self.settings, variable_shapes(self.model), self.layout, snapshot)
+            burn_in = 0 if record.count else plan.burn_in
+            del plan
+            attrs |= {name: snapshot.attrs[name] if snapshot else 0.0 for name in ("warmup_time", "sampling_time")}
+            attrs["warmup_time"] += time.perf_counter() - started
+            self.stop.is_deferred = True
+            self._advance(chains, burn_in, record, attrs)
+            if self.checkpoint:
+                self.checkpoint.save(chains.snapshot(record.count, dict(attrs)))
+            return record, chains.moments(), attrs
 
+    def _on_journal_entry(self) -> None:
+        if self.checkpoint:
+            self.checkpoint.note_journal_entry()
+        self.stop.check()
 
-class Run(NamedTuple):
-    """The kept variables and the statistics, each (chain, draw, ...), and the moments of the other variables."""
+    def _tune(self, key: Array) -> tuple[Plan, dict[str, Any]]:
+        settings, num_starts = self.settings, self.settings.superchains or self.settings.chains
+        planner = find_planner(self.model, settings.sampler, settings.options)
+        with keeping_journal(self.checkpoint.journal if self.checkpoint else {}, self._on_journal_entry):
+            plan = planner(self.model, key, num_starts, settings.warmup, **settings.options)
+        if self.checkpoint:
+            self.checkpoint.save_journal()
+        starts = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf), settings.chains // num_starts, 0), plan.starts)
+        plan = plan._replace(starts=starts)
+        attrs = describe(self.model, plan, settings) | {"devices": self.layout.num_devices}
+        if settings.dtype == "float64":
+            return plan, attrs
+        rounding = rounding_problem(self.model, plan)
+        return narrow(plan), attrs | ({} if rounding is None else {"rounding": rounding})
 
-    draws: dict[str, np.ndarray]
-    stats: dict[str, np.ndarray]
-    moments: dict[str, Moments]
-    seconds: float
+    def _advance(self, chains: Chains, burn_in: int, record: Record, attrs: dict[str, Any]) -> None:
+        pace, thin = 1, self.settings.thin
+        while record.count < record.capacity:
+            started = time.perf_counter()
+            # Clocks and signals differ between hosts, and all must do the same next.
+            hosts = self.layout.from_hosts(pace, self.stop.signal, bool(self.checkpoint and self.checkpoint.is_due()))
+            pace, before = int(hosts[:, 0].min()), chains.steps
+            if hosts[:, 1].any():
+                self.stop.signal = int(hosts[:, 1].max())
+                return
+            if self.checkpoint and hosts[:, 2].any():
+                self.checkpoint.save(chains.snapshot(record.count, dict(attrs)))
 
-
-class Chains:
-    """The chains of a plan. They remember their states and how many steps they have taken."""
-
-    def __init__(self, plan: Plan, key: Array, keep: tuple[str, ...] | None) -> None:
-        self.sampler: Sampler = jax.device_put(plan.sampler)
-        self.states: Any = start_chains(self.sampler, plan.starts)
-        self.keys = chain_keys(key, len(jax.tree.leaves(plan.starts)[0]))
-        self.keep, self.steps_taken = keep, 0
-        shapes = jax.eval_shape(jax.vmap(self.sampler.model.variables), plan.starts)
-        draw_bytes = sum(8 * value.size for name, value in shapes.items() if keep is None or name in keep)
-        self.length = int(np.clip(_STRETCH_BYTES // max(draw_bytes, 1), 1, STRETCH_LENGTH))
-        self.pace = 1
-        self._advance(0, 1)  # compile now, so that `Run.seconds` is time spent sampling
-
-    def _advance(self, count: int, thin: int) -> Stretch:
-        stretch = advance(self.sampler, self.keys, self.states, self.steps_taken, count, thin, self.length, self.keep)
-        self.states, self.steps_taken = jax.block_until_ready(stretch.states), self.steps_taken + count * thin
-        return stretch
-
-    def _next_stretch(self, most: int, thin: int) -> tuple[int, Stretch]:
-        """Take a stretch short enough for the progress to move and for Ctrl-C to answer."""
-        count, started = min(most, self.length, max(self.pace // thin, 1)), time.perf_counter()
-        stretch = self._advance(count, thin)
-        self.pace = int(_STRETCH_SECONDS * count * thin / (time.perf_counter() - started))
-        return count, stretch
-
-    def discard(self, num_steps: int, report: Report) -> None:
-        done = 0
-        while done < num_steps:
-            done += self._next_stretch(num_steps - done, 1)[0]
-            report("warm-up", done, num_steps)
-
-    def collect(self, num_draws: int, thin: int, report: Report) -> Run:
-        started, done = time.perf_counter(), 0
-        stores: tuple[dict[str, np.ndarray], ...] = ({}, {})
-        moments: dict[str, Moments] = {}
-        while done < num_draws:
-            count, stretch = self._next_stretch(num_draws - done, thin)
-            for store, pieces in zip(stores, stretch.on_host(count), strict=True):
-                for name, piece in pieces.items():
-                    if name not in store:
-                        store[name] = np.empty((piece.shape[1], num_draws, *piece.shape[2:]), piece.dtype)
-                    store[name][:, done : done + count] = piece.swapaxes(0, 1)
-            for name, means in stretch.means.items():
-                latest = Moments(count * thin, np.asarray(means, float), np.asarray(stretch.squares[name], float))
-                moments[name] = moments[name].merge(latest) if name in moments else latest
-            done += count
-            report("sampling", done, num_draws)
-        return Run(stores[0], stores[1], moments, time.perf_counter() - started)
+            if before < burn_in:
+                chains.discard(min(burn_in - before, chains.length, pace))
+                self.report("warm-up", chains.steps, burn_in)
+            else:
+                record.append(
+                    chains.draw(min(record.capacity - record.count, chains.length, max(pace // thin, 1)), thin)
+                )
+                self.report("sampling", record.count, record.capacity)
+            seconds = time.perf_counter() - started
+            attrs["warmup_time" if before < burn_in else "sampling_time"] += seconds
+            pace = int(np.clip(_STRETCH_SECONDS * (chains.steps - before) / seconds, 1, 2**30))

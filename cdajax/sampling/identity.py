@@ -1,19 +1,60 @@
-"""Telling whether two models are the same."""
+"""Telling whether two models, runs or tuned kernels are the same."""
 
 import hashlib
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from cdajax.errors import InputError
 from cdajax.models.scaling import host_blocks
+from cdajax.sampling.settings import Settings
+
+
+def digest(tree: Any, context: object = "") -> str:
+    """Return a digest of the arrays in a pytree, and of the text of `context`."""
+    hashed = hashlib.sha256(repr(context).encode())
+    for leaf in map(np.atleast_1d, jax.tree.leaves(tree)):
+        hashed.update(repr(leaf.shape).encode())
+        for block in host_blocks(leaf.reshape(len(leaf), -1)) if leaf.size else ():
+            hashed.update(np.ascontiguousarray(leaf[block]).data)
+    return hashed.hexdigest()
+
+
+def plain_labels(model: Any) -> dict[str, list]:
+    """Return the model's labels as JSON can hold them. Dates, for one, become text."""
+
+    def plain(label: Any) -> Any:
+        label = label.item() if isinstance(label, np.generic) else label
+        return label if isinstance(label, str | int | float) else str(label)
+
+    return {name: [dimension, list(map(plain, labels))] for name, (dimension, labels) in model.labels().items()}
 
 
 def fingerprint(model: Any) -> str:
     """Return a digest of everything that the posterior depends on: the family, the columns, the data and the priors."""
-    digest = hashlib.sha256(repr((model.family.name, model.family.link, model.variable_names, model.labels())).encode())
-    for leaf in map(np.atleast_1d, jax.tree.leaves(model)):
-        digest.update(repr(leaf.shape).encode())
-        for block in host_blocks(leaf.reshape(len(leaf), -1)) if leaf.size else ():
-            digest.update(np.ascontiguousarray(leaf[block]))
-    return digest.hexdigest()
+    return digest(model, (model.family.name, model.family.link, model.variable_names, plain_labels(model)))
+
+
+def identify_run(model: Any, settings: Settings) -> dict[str, Any]:
+    """Return what a checkpoint must agree with, the most telling first."""
+    if not isinstance(settings.sampler, str):
+        raise InputError("A checkpoint cannot recognise a supplied algorithm. Name a sampler, or drop `checkpoint`.")
+    about = model.description
+    options = {
+        name: digest(np.asarray(value)) if np.ndim(value) else str(value) for name, value in settings.options.items()
+    }
+    run = settings._asdict() | {"options": options, "keep": settings.keep and list(settings.keep)}
+    run |= {"family": about.family, "link": about.link, "coefficients": list(model.names), "rows": about.num_rows}
+    return run | {"variables": list(model.variable_names), "data": fingerprint(model)}
+
+
+def check_same_run(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    for name, value in wanted.items():
+        if stored.get(name) != value:
+            reason = f"`{name}` was {stored.get(name)!r}, and is now {value!r}"
+            raise InputError(
+                f"{folder} holds a different run: {'the data or the priors differ' if name == 'data' else reason}. "
+                "Repeat that run's arguments to go on with it, or choose another folder, or delete this one."
+            )

@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 Report = Callable[[str, int, int], None]
 
@@ -11,13 +12,22 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 def _plain_lines() -> Report:
-    last_stage, last_time = "", 0.0
+    last_stage, last_line, first_time, first_done = "", 0.0, 0.0, 0
 
     def report(stage: str, done: int, total: int) -> None:
-        nonlocal last_stage, last_time
-        if stage != last_stage or done == total or time.monotonic() - last_time > _SECONDS_BETWEEN_LINES:
-            print(f"cdajax: {stage}" + (f" {done}/{total}" if total else ""), file=sys.stderr, flush=True)
-            last_stage, last_time = stage, time.monotonic()
+        nonlocal last_stage, last_line, first_time, first_done
+        now = time.monotonic()
+        if stage != last_stage:
+            first_time, first_done = now, done
+        elif done != total and now - last_line < _SECONDS_BETWEEN_LINES:
+            return
+        line = f"cdajax: {stage}" + (f" {done}/{total}" if total else "")
+        if first_done < done < total:
+            line += (
+                f", about {timedelta(seconds=round((now - first_time) * (total - done) / (done - first_done)))} left"
+            )
+        print(line, file=sys.stderr, flush=True)
+        last_stage, last_line = stage, now
 
     return report
 

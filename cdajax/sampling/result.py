@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from types import ModuleType
 from typing import Any
@@ -9,7 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cdajax.sampling.driver import Moments, Run
+from cdajax.adaptation.plan import Plan
+from cdajax.kernels.chains import Moments
+from cdajax.sampling.record import Record
+from cdajax.sampling.settings import Settings
 
 # Raise this, and add a migration, when a stored name changes its meaning.
 RESULT_FORMAT = 1
@@ -23,6 +27,7 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {}
     for package in ("cdajax", "jax", "jaxlib", "blackjax", "arviz"):
@@ -31,6 +36,17 @@ def versions() -> dict[str, str]:
         except PackageNotFoundError:
             found[f"{package}_version"] = "unknown"
     return found
+
+
+def describe(model: Any, plan: Plan, settings: Settings) -> dict[str, Any]:
+    """Return what a result's attributes say of the model and the sampler."""
+    about = model.description
+    attrs = {"sampler": plan.name, **plan.notes, "approximate": int(plan.approximation is not None)}
+    attrs |= {"family": about.family, "link": about.link, "num_rows": about.num_rows, "num_events": about.num_events}
+    attrs["priors"] = "\n".join(f"{name} ~ {text}" for name, text in about.priors)
+    attrs |= {"seed": settings.seed, "thin": settings.thin, "dtype": settings.dtype}
+    optional = {"formula": about.formula, "approximation": plan.approximation, "superchains": settings.superchains}
+    return attrs | {name: value for name, value in optional.items() if value is not None} | versions()
 
 
 def _storable(name: str) -> str:
@@ -47,22 +63,22 @@ def _dataset(arrays: Mapping[str, np.ndarray], leading: dict[str, Any], labels: 
     return xr.Dataset(variables, coords)
 
 
-def _pool(moments: Moments) -> np.ndarray:
+def _pool(steps: int, means: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Return the mean and the standard deviation over all chains, stacked."""
-    mean = moments.means.mean(0)
-    squares = (moments.squares + moments.steps * (moments.means - mean) ** 2).sum(0)
-    return np.stack([mean, np.sqrt(squares / max(moments.steps * len(moments.means) - 1, 1))])
+    mean = means.mean(0, dtype=float)
+    squares = (squares + steps * (means - mean) ** 2).sum(0)
+    return np.stack([mean, np.sqrt(squares / max(steps * len(means) - 1, 1))])
 
 
-def to_arviz(run: Run, labels: Mapping[str, tuple], attrs: Mapping[str, Any]) -> Any:
+def to_arviz(record: Record, moments: Moments, labels: Mapping[str, tuple], attrs: Mapping[str, Any]) -> Any:
     """Return an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
-    chains, draws = run.stats["acceptance_rate"].shape
-    leading = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    ordered = dict(sorted(run.draws.items(), key=lambda item: (item[0] != "beta", item[1].ndim)))
-    groups = {"posterior": _dataset(ordered, leading, labels), "sample_stats": _dataset(run.stats, leading, {})}
-    groups["posterior"].attrs = {"inference_library": "cdajax", "result_format": RESULT_FORMAT, **attrs, **versions()}
-    if run.moments:
-        pooled = {name: _pool(moments) for name, moments in run.moments.items()}
+    arrays = record.between(0, record.count)
+    leading = {"chain": np.arange(len(arrays["stats"]["acceptance_rate"])), "draw": np.arange(record.count)}
+    ordered = dict(sorted(arrays["draws"].items(), key=lambda item: (item[0] != "beta", item[1].ndim)))
+    groups = {"posterior": _dataset(ordered, leading, labels), "sample_stats": _dataset(arrays["stats"], leading, {})}
+    groups["posterior"].attrs = {"inference_library": "cdajax", "result_format": RESULT_FORMAT, **attrs}
+    if moments.means:
+        pooled = {name: _pool(moments.steps, means, moments.squares[name]) for name, means in moments.means.items()}
         groups["posterior_moments"] = _dataset(pooled, {"statistic": ["mean", "sd"]}, labels)
     arviz = import_arviz()
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

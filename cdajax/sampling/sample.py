@@ -1,62 +1,42 @@
 """From a model to an ArviZ result."""
 
-import time
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from cdajax.adaptation.plan import Plan
-from cdajax.errors import FitWarning, InputError, check_count, suggest
-from cdajax.sampling.driver import Chains
+from cdajax.errors import FitWarning, InputError, check_count
+from cdajax.kernels.chains import Moments
+from cdajax.sampling.checkpoint import open_checkpoint
+from cdajax.sampling.devices import choose_layout
+from cdajax.sampling.diagnostics import find_problems
+from cdajax.sampling.driver import Driver
+from cdajax.sampling.folder import Folder
+from cdajax.sampling.identity import identify_run, plain_labels
+from cdajax.sampling.memory import check_room
 from cdajax.sampling.planners import find_planner
 from cdajax.sampling.progress import progress_reporter
+from cdajax.sampling.record import Record
+from cdajax.sampling.result import to_arviz
+from cdajax.sampling.settings import Settings, check_dtype, check_keep, check_settings
+from cdajax.sampling.signals import listening
 
-_DTYPES = ("float64", "float32")
-
-
-def _check_dtype(dtype: Any) -> str:
-    if dtype is None:
-        return "float32" if jax.default_backend() == "tpu" else "float64"
-    name = getattr(dtype, "__name__", str(dtype))
-    if name not in _DTYPES:
-        raise InputError(f"There is no dtype {name!r}. {suggest(name, _DTYPES)}")
-    return name
+_check_dtype, _check_keep = check_dtype, check_keep
 
 
-def _check_keep(keep: str | Sequence[str] | None, model: Any) -> tuple[str, ...] | None:
-    if keep is None:
-        return None
-    names = (keep,) if isinstance(keep, str) else tuple(keep)
-    if not names:
-        raise InputError(f"`keep` is empty. Name at least one of {', '.join(map(repr, model.variable_names))}.")
-    for name in names:
-        if name not in model.variable_names:
-            raise InputError(
-                f"`keep` names {name!r}, which the model does not have. {suggest(name, model.variable_names)}"
-            )
-    return names
-
-
-def _narrow(plan: Plan) -> Plan:
-    """Round a plan that was made in float64 to 32 bits."""
-
-    def narrow(leaf: Any) -> Any:
-        narrower = {"float64": jnp.float32, "int64": jnp.int32}.get(str(getattr(leaf, "dtype", "")))
-        return leaf if narrower is None else leaf.astype(narrower)
-
-    return plan._replace(sampler=jax.tree.map(narrow, plan.sampler), starts=jax.tree.map(narrow, plan.starts))
-
-
-def _describe(model: Any, plan: Plan) -> dict[str, Any]:
-    about = model.description
-    attrs = {"sampler": plan.name, **plan.notes, "approximate": int(plan.approximation is not None)}
-    attrs |= {"family": about.family, "link": about.link, "num_rows": about.num_rows, "num_events": about.num_events}
-    attrs["priors"] = "\n".join(f"{name} ~ {text}" for name, text in about.priors)
-    optional = {"formula": about.formula, "approximation": plan.approximation}
-    return attrs | {name: text for name, text in optional.items() if text is not None}
+def _checked_result(record: Record, moments: Moments, labels: Any, attrs: dict[str, Any]) -> Any:
+    """Return the result with its problems, and warn of each."""
+    result = to_arviz(record, moments, labels, attrs)
+    problems = [attrs["rounding"]] if "rounding" in attrs else []
+    if "approximation" in attrs:
+        problems.insert(0, f"These draws are approximate: {attrs['approximation']}")
+    problems += find_problems(result.posterior, record.between(0, record.count)["stats"], attrs["sampler"])
+    result.posterior.attrs["problems"] = "\n".join(problems)
+    for problem in problems:
+        warnings.warn(problem, FitWarning, stacklevel=3)
+    return result
 
 
 def sample(
@@ -66,11 +46,15 @@ def sample(
     draws: int = 1000,
     warmup: int | None = None,
     seed: int = 0,
-    sampler: str = "auto",
+    sampler: Any = "auto",
     options: Mapping[str, Any] | None = None,
     keep: str | Sequence[str] | None = None,
     thin: int = 1,
     dtype: str | None = None,
+    superchains: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: int | None = None,
+    row_shards: int | None = None,
     progress: bool = True,
 ) -> Any:
     """Draw from a model's posterior.
@@ -84,7 +68,8 @@ def sample(
     seed
         The same seed and arguments give the same draws.
     sampler
-        ``"auto"`` chooses between ``"cda"`` and ``"nuts"``. The paper's algorithms and baselines have names too.
+        ``"auto"`` chooses between ``"cda"`` and ``"nuts"``. The paper's algorithms and baselines have names too. A
+        BlackJAX ``SamplingAlgorithm`` on the model's positions, or a function from the model to one, runs untuned.
     options
         The named sampler's own settings.
     keep
@@ -95,6 +80,15 @@ def sample(
     dtype
         ``"float64"`` (the default where the device has it) or ``"float32"``. Set-up is in float64 either way, and JAX's
         own setting is left as it was.
+    superchains
+        Start the chains in this many equal, consecutive groups, each from one point, as nested R-hat needs.
+    checkpoint
+        A folder to save the run in as it goes. Calling again with the same model and arguments resumes it, and more
+        `draws` extend it. With a checkpoint, SIGTERM and SIGUSR1 save the run and exit with status 75.
+    devices
+        How many of JAX's devices to spread the chains over. The default is all, on every host.
+    row_shards
+        How many devices share one copy of the rows. The default is the fewest whose memory holds it.
     progress
         Show a bar on a terminal or in a notebook, and plain lines in a log.
 
@@ -102,7 +96,8 @@ def sample(
     -------
     InferenceData or DataTree, as the installed ArviZ has it
         ``posterior["beta"]`` has dims (chain, draw, coefficient). ``posterior.attrs`` says which sampler ran and why,
-        and holds the priors, any problems, the seed and the versions.
+        and holds the priors, any problems, the seed and the versions. After Ctrl-C it has the draws made so far, and
+        ``attrs["interrupted"]`` is 1.
 
     Warns
     -----
@@ -116,36 +111,50 @@ def sample(
     >>> cdajax.sample(model, progress=False).posterior["beta"].shape
     (4, 1000, 2)
     """
-    options = options or {}
-    planner, dtype, kept = find_planner(model, sampler, options), _check_dtype(dtype), _check_keep(keep, model)
-    chains, draws = check_count("chains", chains, least=1), check_count("draws", draws, least=1)
-    thin, seed = check_count("thin", thin, least=1), check_count("seed", seed, least=0, most=2**63 - 1)
-    warmup = None if warmup is None else check_count("warmup", warmup, least=0)
+    options = {} if options is None else options
+    find_planner(model, sampler, options)
+    given: Any = seed, chains, superchains, warmup, sampler, options, keep, thin, dtype
+    settings, draws = check_settings(model, Settings(*given)), check_count("draws", draws, least=1)
+    check_count("draws × thin", draws * thin, least=1, most=2**31 - 2**20)
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"`checkpoint` is {checkpoint!r}, but it must be the path of a folder.")
+    check_room(model, settings, draws)
+    layout = choose_layout(model, sampler, settings.chains, settings.dtype, devices, row_shards)
 
-    started = time.perf_counter()
-    with progress_reporter(progress is not False) as report:
-        with jax.enable_x64(True):
-            report("tuning", 0, 0)
-            plan_key, chain_key = jax.random.split(jax.random.key(seed))
-            plan = planner(model, plan_key, chains, warmup, **options)
-            plan = plan if dtype == "float64" else _narrow(plan)
-        with jax.enable_x64(dtype == "float64"):
-            running = Chains(plan, chain_key, kept)
-            running.discard(plan.burn_in, report)
-            warmup_time = time.perf_counter() - started
-            run = running.collect(draws, thin, report)
+    with ExitStack() as stack:
+        stop, store = stack.enter_context(listening(for_scheduler=checkpoint is not None)), None
+        if checkpoint is not None:
+            about = Path(checkpoint), identify_run(model, settings), plain_labels(model)
+            store = stack.enter_context(open_checkpoint(*about, draws, layout.is_leader))
+        report = stack.enter_context(progress_reporter(progress is not False and layout.is_leader))
+        record, moments, attrs = Driver(model, settings, layout, store, stop, report).run(draws)
+    if record.count == 0:
+        raise KeyboardInterrupt
+    if stop.signal:
+        warnings.warn(f"Interrupted: the result has {record.count:,} of {draws:,} draws.", FitWarning, stacklevel=2)
+    return _checked_result(record, moments, model.labels(), attrs | ({"interrupted": 1} if stop.signal else {}))
 
-    from cdajax.sampling.diagnostics import find_problems  # xarray and ArviZ load only once there is a result
-    from cdajax.sampling.result import to_arviz
 
-    times = {"warmup_time": warmup_time, "sampling_time": run.seconds}
-    result = to_arviz(
-        run, model.labels(), _describe(model, plan) | {"seed": seed, "thin": thin, "dtype": dtype} | times
-    )
-    problems = find_problems(result.posterior, run.stats, plan.name)
-    if plan.approximation is not None:
-        problems.insert(0, f"These draws are approximate: {plan.approximation}")
-    result.posterior.attrs["problems"] = "\n".join(problems)
-    for problem in problems:
-        warnings.warn(problem, FitWarning, stacklevel=2)
-    return result
+def read_checkpoint(folder: str | os.PathLike[str]) -> Any:
+    """Return the draws saved so far by a run, which may still be going, as `sample` would return them.
+
+    `folder` is the `checkpoint` of `sample`, or the ``--out`` of the command. Nothing in it is changed or executed.
+
+    Examples
+    --------
+    >>> import cdajax, tempfile
+    >>> model = cdajax.from_arrays([[1, 0], [1, 1]], [12, 30], family="binomial", trials=[1e6, 1e6])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = cdajax.sample(model, checkpoint=folder, progress=False)
+    ...     cdajax.read_checkpoint(folder).posterior["beta"].shape
+    (4, 1000, 2)
+    """
+    inner = Path(folder, "checkpoint")
+    files = Folder(inner if inner.is_dir() else Path(folder))
+    snapshot, record = files.latest()
+    if snapshot is None or record.count == 0:
+        raise InputError(f"There are no saved draws in {folder}. Check the path, or wait until warm-up is over.")
+    labels = files.read("labels")
+    if labels is None:
+        raise InputError(f"The labels in {folder} are damaged. Go on with the run, which writes them again.")
+    return _checked_result(record, snapshot.moments, labels, snapshot.attrs)

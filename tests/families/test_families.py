@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cdajax.families import FAMILIES, negative_binomial
-from cdajax.models.likelihood import remainder_changes
+from cdajax.models.differences import remainder_changes
 from cdajax.models.rows import Rows
 
 each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda family: f"{family.name}-{family.link}")
@@ -68,7 +68,7 @@ def worst_share_of_bound(family, seed):
         extra = [rng.normal(0, 3), 10 ** rng.uniform(-1.5, 0.7)]
         center, new = center + extra[:1], new + [extra[0] + share * extra[1] * rng.choice([-1, 1])]
     rows, center = Rows(move[:, None], y, size, eta), np.array(center)
-    remainder = _remainders(family, rows, center, center, np.array(new))
+    remainder = _remainders(family, rows, center, 0 * center, np.array(new) - center)
     bound = _bounds(family, eta, y, size, reach, *extra) * share**3
     rounding = 1e-13 * (np.abs(_loss(family, eta, y, size, *extra[:1])) + y * (1 + np.abs(eta)))
     return float(np.max((np.abs(remainder) - rounding) / (bound + 1e-300)))

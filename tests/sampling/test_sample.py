@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import cdajax
-from cdajax.sampling import driver
+from cdajax.sampling import chains, driver
 from cdajax.sampling.diagnostics import find_problems
 from cdajax.sampling.result import import_arviz
 from tests.checks import Z_LIMIT, errors_between
@@ -112,7 +112,7 @@ def test_problems_are_put_in_words(spoil, acceptance, message):
 
 def test_variables_left_out_keep_their_running_moments(monkeypatch):
     model = cdajax.from_arrays(np.ones((8, 1)), [0, 3, 0, 9, 1, 0, 0, 5], family="negative_binomial")
-    monkeypatch.setattr(driver, "STRETCH_LENGTH", 70)
+    monkeypatch.setattr(chains, "STRETCH_LENGTH", 70)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cdajax.FitWarning)
         whole = cdajax.sample(model, sampler="cda", draws=600, progress=False)
@@ -135,6 +135,10 @@ def test_variables_left_out_keep_their_running_moments(monkeypatch):
         ({"sampler": "NUTS"}, "Did you mean 'nuts'"),
         ({"sampler": "px_da"}, "'auto'.*'da'"),
         ({"dtype": "float16"}, "'float64', 'float32'"),
+        ({"superchains": 3}, "4 chains do not divide into 3"),
+        ({"devices": 99}, "`devices` is 99"),
+        ({"row_shards": 99}, "must divide the 1 devices"),
+        ({"checkpoint": True}, "path of a folder"),
         ({"keep": ["bta"]}, "Did you mean 'beta'"),
         ({"options": {"size": 8}}, "name a sampler"),
         ({"sampler": "cda", "options": {"sweeps": 2}}, "Did you mean 'num_sweeps'"),

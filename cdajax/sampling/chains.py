@@ -1,0 +1,103 @@
+"""A plan's chains on their devices."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cdajax.adaptation.plan import Plan
+from cdajax.errors import InputError
+from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Stretch, chain_keys
+from cdajax.sampling.devices import Layout
+from cdajax.sampling.identity import digest
+from cdajax.sampling.record import Snapshot
+from cdajax.sampling.settings import Settings
+
+_STRETCH_BYTES = 2**26
+
+
+class Chains:
+    """They remember their states and how many `steps` they have taken. A stretch has at most `length` draws."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        key: Array,
+        settings: Settings,
+        shapes: dict[str, tuple[int, ...]],
+        layout: Layout,
+        snapshot: Snapshot | None,
+    ) -> None:
+        self._plan, self._keep, self._layout = plan, settings.keep, layout
+        self._sampler = layout.place(plan.sampler)
+        self._keys = layout.scatter(chain_keys(key, settings.chains))
+        stored = sum(np.prod(shapes[name], dtype=int) for name in settings.keep or shapes)
+        self.length = int(np.clip(_STRETCH_BYTES // (8 * settings.chains * stored), 1, STRETCH_LENGTH))
+
+        rest = [name for name in shapes if name not in (settings.keep or shapes)]
+        zeros = {name: np.zeros((settings.chains, *shapes[name]), settings.dtype) for name in rest}
+        moments = snapshot.moments if snapshot else Moments(0, zeros, zeros)
+        self._moments = Moments(moments.steps, *layout.scatter(moments[1:]))
+        self.steps = snapshot.steps if snapshot else 0
+        self._check_hosts_agree()
+        self._states = layout.start(self._sampler, layout.scatter(snapshot.positions if snapshot else plan.starts))
+        if snapshot is not None:
+            self._restore(snapshot)
+        self.discard(0)  # compile now, so that it does not count as sampling
+
+    @cached_property
+    def _kernel(self) -> str:
+        sampler = self._plan.sampler
+        return digest(sampler.parameters, (self._plan.name, sampler.settings))
+
+    def _check_hosts_agree(self) -> None:
+        """Each host tunes for itself. Any tuning is exact, but hosts that share out rows must take the same steps."""
+        if not self._layout.spans_hosts:
+            return
+        shapes = digest((), [np.shape(leaf) for leaf in jax.tree.leaves(self._plan.sampler)])
+        mark = int((self._kernel if self._layout.row_shards > 1 else shapes)[:7], 16)
+        steps, marks = self._layout.from_hosts(self.steps, mark).T
+        if np.ptp(steps):
+            raise InputError("The hosts found different checkpoints. Put the folder on a file system that they share.")
+        if np.ptp(marks):
+            raise InputError("The hosts tuned different kernels. Give them the same data, versions and processors.")
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        fresh, structure = jax.tree.flatten(self._states)
+        is_alike = [leaf.shape[1:] for leaf in fresh] == [leaf.shape[1:] for leaf in snapshot.leaves]
+        if is_alike and snapshot.kernel == self._kernel:
+            self._states = structure.unflatten(self._layout.scatter(snapshot.leaves))
+        else:
+            warnings.warn(
+                "Tuning came out differently here, as it can on other hardware or versions. The chains go on from "
+                "their saved positions and are still exact, but will not repeat an uninterrupted run bit for bit.",
+                stacklevel=2,
+            )
+
+    def _advance(self, count: int, thin: int) -> Stretch:
+        arguments = self._keys, self._states, self.steps, count, thin, self.length, self._keep, self._moments
+        stretch = self._layout.advance(self._sampler, *arguments)
+        self._states, self.steps = jax.block_until_ready(stretch.states), self.steps + count * thin
+        return stretch
+
+    def discard(self, num_steps: int) -> None:
+        self._advance(num_steps, 1)
+
+    def draw(self, count: int, thin: int) -> dict[str, dict[str, np.ndarray]]:
+        """Return `count` more draws and their statistics, each (chain, draw, ...)."""
+        stretch = self._advance(count, thin)
+        self._moments = stretch.moments._replace(steps=self._moments.steps + count * thin)
+        buffers = self._layout.gather({"draws": stretch.draws, "stats": stretch.stats}, axis=1)
+        return jax.tree.map(lambda buffer: buffer[:count].swapaxes(0, 1), buffers)
+
+    def moments(self) -> Moments:
+        return Moments(self._moments.steps, *self._layout.gather(self._moments[1:]))
+
+    def snapshot(self, count: int, attrs: dict[str, Any]) -> Snapshot:
+        states = self._layout.gather(self._states)
+        return Snapshot(
+            self.steps, count, states.position, self._kernel, jax.tree.leaves(states), self.moments(), attrs
+        )

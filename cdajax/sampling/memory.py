@@ -1,0 +1,54 @@
+"""Whether a run's draws will fit in the host's memory."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from cdajax.errors import InputError
+from cdajax.sampling.settings import Settings
+
+_STATISTICS_BYTES = 32
+# The rest is for the copies that diagnostics and checkpoints make.
+_USABLE_SHARE = 0.7
+
+
+def _job_limits() -> Iterator[int]:
+    """Yield the limits of this process's control groups, by which schedulers and containers hand out memory."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for folder in (group, *group.parents):
+                for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        yield int(Path("/sys/fs/cgroup", file).read_text())
+
+
+def free_bytes() -> int:
+    used = psutil.Process().memory_info().rss
+    return max(min([psutil.virtual_memory().available, *(limit - used for limit in _job_limits())]), 0)
+
+
+def variable_shapes(model: Any) -> dict[str, tuple[int, ...]]:
+    labels = model.labels()
+    return {name: (len(labels[name][1]),) if name in labels else () for name in model.variable_names}
+
+
+def check_room(model: Any, settings: Settings, draws: int) -> None:
+    sizes = {name: int(np.prod(shape)) for name, shape in variable_shapes(model).items()}
+    stored = sum(size for name, size in sizes.items() if name in (settings.keep or sizes))
+    per_draw = settings.chains * (stored * np.dtype(settings.dtype).itemsize + _STATISTICS_BYTES)
+    room = _USABLE_SHARE * free_bytes()
+    if per_draw * draws > room:
+        small = [name for name in sizes if not name.startswith("u_")]
+        fewer = (
+            f", or leave the group effects out with keep={small}" if stored > sum(map(sizes.__getitem__, small)) else ""
+        )
+        raise InputError(
+            f"{settings.chains:,} chains of {draws:,} draws would take {per_draw * draws / 1e9:,.1f} GB, and there is "
+            f"room for {room / 1e9:,.1f} GB, or {int(room // per_draw):,} draws a chain. Ask for fewer chains or draws "
+            f"(`thin` keeps the run as long){fewer}."
+        )

@@ -1,0 +1,54 @@
+"""A run as the host holds it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdajax.kernels.chains import Moments
+
+
+class Snapshot(NamedTuple):
+    """The chains after `steps` steps, which gave `count` draws each.
+
+    `positions` are in the user's terms. `leaves` are the arrays of the kernel's states, which mean something only to
+    the tuned kernel whose digest is `kernel`. `attrs` are those of the result so far.
+    """
+
+    steps: int
+    count: int
+    positions: dict[str, np.ndarray]
+    kernel: str
+    leaves: list[np.ndarray]
+    moments: Moments
+    attrs: dict[str, Any]
+
+
+@dataclass
+class Record:
+    """The kept variables and the statistics, each (chain, draw, ...), with room for `capacity` draws."""
+
+    capacity: int
+    count: int = 0
+    arrays: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    def append(self, pieces: dict[str, dict[str, np.ndarray]]) -> None:
+        """Add as many draws as there is room for; `pieces` has the groups "draws" and "stats"."""
+        length = min(pieces["stats"]["acceptance_rate"].shape[1], self.capacity - self.count)
+        for group, variables in pieces.items():
+            if self.count == 0:
+                self.arrays[group] = {
+                    name: np.empty((len(piece), self.capacity, *piece.shape[2:]), piece.dtype)
+                    for name, piece in variables.items()
+                }
+            # Another release may go on with a kernel that has other statistics. Only those of every draw stay.
+            self.arrays[group] = {name: store for name, store in self.arrays[group].items() if name in variables}
+            for name, store in self.arrays[group].items():
+                store[:, self.count : self.count + length] = variables[name][:, :length]
+        self.count += length
+
+    def between(self, first: int, end: int) -> dict[str, dict[str, np.ndarray]]:
+        return {
+            group: {name: store[:, first:end] for name, store in stores.items()}
+            for group, stores in list(self.arrays.items())
+        }
