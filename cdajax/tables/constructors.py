@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from cdajax.families.base import Family
 from cdajax.models.building import build_regression
 from cdajax.models.group_inputs import Grouping, check_groups
 from cdajax.models.group_priors import GroupPrior
-from cdajax.models.inputs import Observations, Source, check_observations
+from cdajax.models.inputs import Observations, Source, check_column, check_observations
 from cdajax.models.mixed import Mixed
 from cdajax.models.mixed_building import build_mixed
 from cdajax.models.priors import Prior
 from cdajax.models.regression import Regression
+from cdajax.tables.recipe import GroupLevels, Recipe, Training, find_sources, row_labels
 
 
 def from_arrays(
@@ -84,7 +86,16 @@ def from_arrays(
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
     observations = check_observations(X, y, columns, names, family, likelihood, Source())
     groupings = {} if groups is None else check_groups(groups, len(observations.y))
-    return _build(observations, groupings, likelihood, prior, group_prior, family_name=family)
+    model = _build(observations, groupings, likelihood, prior, group_prior, family_name=family)
+    levels = {name: GroupLevels([labels], slope is not None) for name, (_, labels, slope) in groupings.items()}
+    arrays = {
+        role: check_column(role, value, len(observations.y), Source())
+        for role, value in columns.items()
+        if value is not None
+    }
+    by_name = hasattr(X, "columns") and tuple(map(str, X.columns)) == observations.names
+    recipe = Recipe(observations.names, find_sources(columns, arrays), levels, by_name=by_name)
+    return _remember(model, recipe, y, arrays, row_labels(X))
 
 
 def from_formula(
@@ -141,7 +152,21 @@ def from_formula(
         name: Grouping(np.asarray(term.labels.codes), term.labels.categories.tolist(), term.covariate)
         for name, term in design.groups.items()
     }
-    return _build(observations, groupings, likelihood, prior, group_prior, family_name=family, formula=formula)
+    model = _build(observations, groupings, likelihood, prior, group_prior, family_name=family, formula=formula)
+    labels = row_labels(frame)
+    if design.rows is not None:
+        labels = design.rows if labels is None else labels[design.rows]
+    return _remember(model, design.recipe, design.y, design.columns, labels)
+
+
+def _remember(model: Any, recipe: Recipe, y: Any, arrays: Mapping[str, Any], labels: Any) -> Regression | Mixed:
+    """Put the recipe on the model, with what weighting and merging hide of the user's rows."""
+    weights, trials, exposure = (arrays.get(role) for role in ("weights", "trials", "exposure"))
+    unexposed = None if exposure is None or exposure.all() else exposure == 0
+    training = Training(labels, trials=None if trials is None else trials.copy(), unexposed=unexposed)
+    if weights is not None:
+        training = training._replace(y=np.array(y, float).ravel(), weights=weights.copy())
+    return replace(model, description=replace(model.description, recipe=replace(recipe, training=training)))
 
 
 def _build(

@@ -1,4 +1,4 @@
-"""From a formula and a table to the arrays of a regression."""
+"""From a formula and a table to the arrays of a regression, and the recipe that makes them from other tables."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,14 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cdajax.errors import InputError, suggest
-from cdajax.tables.expressions import Evaluator, Factor
+from cdajax.tables.assembly import ROLES, complete_data, fixed_values, role_arrays, slope_values
+from cdajax.tables.column_types import learn_type
 from cdajax.tables.formula import Formula, parse_formula
-from cdajax.tables.frames import Places, as_series, column_names, complete_rows, take_columns
+from cdajax.tables.frames import Places, as_series, column_names, take_columns
+from cdajax.tables.functions import Factor
+from cdajax.tables.learning import Learner
+from cdajax.tables.levels import combine
 from cdajax.tables.matrix import fixed_matrix
-from cdajax.tables.syntax import spell
-from cdajax.tables.values import as_numbers, check_finite
-
-_ROLES = ("trials", "weights", "offset", "exposure")
+from cdajax.tables.recipe import GroupLevels, Recipe, find_sources
+from cdajax.tables.syntax import name_of, names_in, spell
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Design:
         The positions in the table of the rows kept (None if all are), and how many were left out.
     place
         Names a kept row as the user knows it.
+    recipe
+        What `cdajax.tables.new_rows.NewTable` needs to make the same columns from another table.
     """
 
     X: np.ndarray
@@ -56,6 +60,7 @@ class Design:
     rows: np.ndarray | None
     dropped: int
     place: Places
+    recipe: Recipe
 
 
 def formula_columns(formula: str) -> set[str]:
@@ -100,37 +105,37 @@ def build_design(
     >>> design.names, design.y
     (('Intercept', 'x', 'g[b]'), array([0., 1., 0.]))
     """
-    parsed = parse_formula(formula)
-    evaluator, given = _complete_data(parsed, frame, columns, drop_missing, namespace or {})
-    places = evaluator.places
-    y = evaluator.numbers(parsed.response, outcome=True)
-
-    arrays = {role: given.get(role) for role in _ROLES}
-    if parsed.trials is not None or parsed.failures is not None:
-        if "trials" in given:
-            raise InputError("The formula's response already gives the trials. Leave out `trials`.")
-        counts = evaluator.numbers(parsed.failures or parsed.trials)
-        arrays["trials"] = counts + y if parsed.failures else counts
-    for node in parsed.offsets:
-        offset = evaluator.numbers(node)
-        arrays["offset"] = offset if arrays["offset"] is None else arrays["offset"] + offset
-
-    groups = _group_terms(parsed, evaluator)
-    labels = dict.fromkeys(label for term in parsed.terms for label in term)
-    values = {label: evaluator.predictor(parsed.variables[label]) for label in labels}
+    parsed, namespace = parse_formula(formula), namespace or {}
+    for role in columns.keys() - set(ROLES):
+        raise InputError(f"{role!r} is not a role that a column can have. {suggest(role, ROLES)}")
+    data, places, given = complete_data(*_take_columns(parsed, frame, columns, namespace), columns, drop_missing)
+    learner = Learner(data, places, namespace)
+    y = learner.numbers(parsed.response, outcome=True)
+    if "trials" in given and (parsed.trials is not None or parsed.failures is not None):
+        raise InputError("The formula's response already gives the trials. Leave out `trials`.")
+    arrays = role_arrays(parsed, learner, given, y)
+    groups, levels = _group_terms(parsed, learner)
+    values = fixed_values(parsed, learner)
     X, names = fixed_matrix(parsed.terms, values, len(places))
+
+    memory = learner.memory
+    memory.factors.update({k: v.labels.categories.tolist() for k, v in values.items() if isinstance(v, Factor)})
+    inner = {name for node in parsed.expressions() if name_of(node) is None for name in names_in(node)}
+    for name in parsed.names():
+        if name in data:
+            memory.columns[name] = learn_type(data[name], in_expression=name in inner)
+    recipe = Recipe(names, find_sources(dict(columns), given), levels, formula, memory)
+
     # Copies, so that a later change to the table cannot reach the model.
     arrays = {role: None if array is None else array.copy() for role, array in arrays.items()}
     dropped = len(places.table_index) - len(places)
-    return Design(X, names, y.copy(), spell(parsed.response), arrays, groups, places.kept, dropped, places)
+    return Design(X, names, y.copy(), spell(parsed.response), arrays, groups, places.kept, dropped, places, recipe)
 
 
-def _complete_data(
-    parsed: Formula, frame: Any, columns: Mapping[str, Any], drop_missing: bool, namespace: Mapping[str, Any]
-) -> tuple[Evaluator, dict[str, np.ndarray]]:
-    """Gather all that has a value per row, keep the complete rows, and return them with the given `columns`."""
-    for role in columns.keys() - set(_ROLES):
-        raise InputError(f"{role!r} is not a role that a column can have. {suggest(role, _ROLES)}")
+def _take_columns(
+    parsed: Formula, frame: Any, columns: Mapping[str, Any], namespace: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], Places]:
+    """Gather the columns that are used, and the caller's arrays that have a value for each row."""
     in_table = set(column_names(frame))
     outside = [
         name
@@ -142,65 +147,32 @@ def _complete_data(
     if not wanted:
         raise InputError("The formula uses no column of the table. Its response should be one.")
     data, places = take_columns(frame, list(dict.fromkeys(wanted)))
-    rows = len(places)
     for name in outside:
-        if getattr(namespace.get(name), "shape", None) == (rows,):
+        if getattr(namespace.get(name), "shape", None) == (len(places),):
             data[name] = as_series(namespace[name], repr(name))
-
-    sources = {}
-    for role, value in columns.items():
-        if isinstance(value, str):
-            sources[role] = value
-        elif value is not None:
-            sources[role] = name = f"{role}="  # the keyword, which a column may be named after
-            is_scalar = not isinstance(value, list | tuple) and np.ndim(value) == 0
-            data[name] = as_series(np.full(rows, value) if is_scalar else value, f"`{role}`")
-            if len(data[name]) != rows:
-                raise InputError(f"`{role}` has {len(data[name]):,} values, but the table has {rows:,} rows.")
-
-    kept = complete_rows(data, places, drop_missing)
-    if kept is not None:
-        data = {name: column.iloc[kept].reset_index(drop=True) for name, column in data.items()}
-        places = Places(places.table_index, kept)
-    given = {role: as_numbers(data[name], name, places) for role, name in sources.items()}
-    return Evaluator(data, places, namespace), given
+    return data, places
 
 
-def _group_terms(parsed: Formula, evaluator: Evaluator) -> dict[str, GroupTerm]:
-    groups = {}
+def _group_terms(parsed: Formula, learner: Learner) -> tuple[dict[str, GroupTerm], dict[str, GroupLevels]]:
+    groups, levels = {}, {}
     for name, (slope, factor) in parsed.groups.items():
-        labels = _cross([evaluator.labels(parsed.variables[label]) for label in factor])
-        grouping = ":".join(factor)
+        factors = [learner.labels(parsed.variables[label]) for label in factor]
+        codes, columns = combine(factors)
+        labels = pd.Categorical.from_codes(codes, _join(columns) if len(factors) > 1 else factors[0].categories)
         if len(labels.categories) == 1:
             raise InputError(
-                f"The grouping factor {grouping!r} has only one level, {str(labels[0])!r}, so there is no spread "
-                "between groups to estimate. Remove its term from the formula."
+                f"The grouping factor {':'.join(factor)!r} has only one level, {str(labels[0])!r}, so there is no "
+                "spread between groups to estimate. Remove its term from the formula."
             )
-        covariate = None
-        for label in slope:
-            value = evaluator.predictor(parsed.variables[label])
-            if isinstance(value, Factor) or value.ndim > 1:
-                raise InputError(
-                    f"A group slope must be one numeric column, and {label!r} is not. For a factor, write "
-                    f"(1|{grouping}:{label}), or a slope on one level, as in (0 + I(x == 'level')|{grouping})."
-                )
-            with np.errstate(all="ignore"):
-                covariate = value.copy() if covariate is None else covariate * value
-            check_finite(covariate, name, evaluator.places)
-        groups[name] = GroupTerm(labels, covariate)
-    return groups
+        groups[name] = GroupTerm(labels, slope_values(parsed, name, learner))
+        levels[name] = GroupLevels(columns, bool(slope))
+    return groups, levels
 
 
-def _cross(factors: list[pd.Categorical]) -> pd.Categorical:
-    """Return the combinations of levels that occur, labelled "a:b", without forming the others."""
-    if len(factors) == 1:
-        return factors[0].copy()
-    codes = np.zeros(len(factors[0]), dtype=np.int64)
-    for factor in factors:
-        combined = codes * len(factor.categories) + factor.codes
-        _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-    levels = list(zip(*(map(str, factor[first].tolist()) for factor in factors), strict=True))
+def _join(columns: list[list]) -> pd.Index:
+    """Label the combinations of crossed factors "a:b"."""
+    levels = list(zip(*(map(str, column) for column in columns), strict=True))
     names = [":".join(level) for level in levels]
     if len(set(names)) < len(names):  # ("a:b", "c") and ("a", "b:c") are different groups
         names = [":".join(map(repr, level)) for level in levels]
-    return pd.Categorical.from_codes(codes, pd.Index(names))
+    return pd.Index(names)

@@ -1,81 +1,36 @@
 """The values of a formula's variables: columns, arithmetic on them, and the transforms of `formulae`."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulae.categorical import ENCODINGS, Encoding, Sum, Treatment
+from formulae.categorical import ENCODINGS, Treatment
 from formulae.expr import Assign, Binary, Call, Grouping, Literal, Unary
 from formulae.terms.call_resolver import CallResolver
-from formulae.transforms import TRANSFORMS
 
 from cdajax.errors import InputError, suggest
 from cdajax.tables.frames import Places, as_series, is_text
+from cdajax.tables.functions import BASES, BinaryCoding, Factor
 from cdajax.tables.limits import check_size
-from cdajax.tables.syntax import Node, callee_of, name_of, names_in, operator_of, spell
+from cdajax.tables.syntax import Node, callee_of, method_of, name_of, names_in, operator_of, spell
 from cdajax.tables.values import as_categories, as_numbers, check_finite, check_labelled, check_not_numbers, is_numeric
 
 _COMPARISONS = ("EQUAL_EQUAL", "BANG_EQUAL", "LESS", "LESS_EQUAL", "GREATER", "GREATER_EQUAL")
-_BASES = ("poly", "bs", "cr", "cc", "tp")
 
 
-@dataclass(frozen=True)
-class Factor:
-    """A categorical variable and the contrasts that code it."""
-
-    labels: pd.Categorical
-    contrast: Encoding
-
-
-def _factor(data: Any, contrast: Any = None, levels: Any = None) -> Factor:
-    """`C` of formulae, without its passes in Python over every row."""
-    if isinstance(data, Factor):
-        data, contrast = data.labels, contrast or data.contrast
-    labels = as_categories(as_series(data, "A factor"))
-    if levels is not None:
-        if unlisted := [level for level in labels.categories if level not in levels]:
-            raise ValueError(f"`levels` leaves out {unlisted[0]!r}")
-        labels = labels.reorder_categories([level for level in levels if level in labels.categories])
-    contrast = contrast() if callable(contrast) else contrast or Treatment()
-    if not isinstance(contrast, Encoding):
-        raise ValueError("the contrast must be Treatment('level') or Sum")
-    special = getattr(contrast, "reference", getattr(contrast, "omit", None))
-    if special is not None and special not in labels.categories.tolist():
-        raise ValueError(f"there is no level {special!r}. {suggest(special, labels.categories)}")
-    return Factor(labels, contrast)
-
-
-_FUNCTIONS: dict[str, Any] = {
-    **{name: TRANSFORMS[name] for name in ("I", "B", "binary", "center", "scale", "standardize", *_BASES)},
-    **ENCODINGS,
-    "C": _factor,
-    "T": lambda data, ref=None, levels=None: _factor(data, Treatment(ref), levels),
-    "S": lambda data, omit=None, levels=None: _factor(data, Sum(omit), levels),
-    "np": np,
-}
-_R_NAMES: dict[str, Any] = {
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
-    **dict.fromkeys(("factor", "as.factor"), lambda data, levels=None: _factor(data, levels=levels)),
-    "relevel": _FUNCTIONS["T"],
-    "as.numeric": np.positive,  # the arguments of a ufunc are read as numbers
-    "ifelse": np.where,
-    "c": lambda *items: list(items),
-    "TRUE": True,
-    "FALSE": False,
-}
-
-
-class Evaluator:
+class Evaluator(ABC):
     """Evaluates expressions on complete columns. Only the formula is code: a cell's text is never run."""
 
-    def __init__(self, columns: Mapping[str, pd.Series], places: Places, namespace: Mapping[str, Any]) -> None:
+    expects_every_level = True
+
+    def __init__(self, columns: Mapping[str, pd.Series], places: Places, scope: Mapping[str, Any]) -> None:
         self.columns = columns
         self.places = places
-        self.scope = {**_R_NAMES, **namespace, **_FUNCTIONS}
+        self.scope = scope
 
     def predictor(self, node: Node) -> Factor | np.ndarray:
         """Return a factor, or finite numbers of shape (n,) or (n, k)."""
@@ -207,7 +162,7 @@ class Evaluator:
             if isinstance(column, pd.Series) and isinstance(level, str) and column.dtype.kind != "M":
                 if is_numeric(column):
                     raise ValueError(f"numbers are compared with the text {level!r}; remove the quotes")
-                if kind in _COMPARISONS[:2] and not (column == level).any():
+                if self.expects_every_level and kind in _COMPARISONS[:2] and not (column == level).any():
                     raise ValueError(f"no row has {level!r}. {suggest(level, column.unique())}")
         result = CallResolver.BINARY_OPERATORS[kind](left, right)
         # A comparison with NaN is False, which would hide a transform that failed.
@@ -215,6 +170,9 @@ class Evaluator:
         return pd.Series(np.where(failed, np.nan, result)) if np.any(failed) else result
 
     def _call(self, node: Node) -> Any:
+        column, method = method_of(node)
+        if column is not None and column in self.columns:
+            return getattr(self.columns[column], method)()
         name = str(callee_of(node))
         function = self._look_up(name)
         positional = [argument for argument in node.args if not isinstance(argument, Assign)]
@@ -226,15 +184,24 @@ class Evaluator:
                 hint = "; for another base use log2 or log10" if function is np.log else ""
                 raise ValueError(f"{name} takes {function.nin} argument(s){hint}")
             return function(*map(self._real, positional))
+        if function is BinaryCoding:
+            return self._transform(node, function, list(map(self._evaluate, positional)), keywords)
         if getattr(function, "__stateful_transform__", False) and positional:
             arguments = [self._real(positional[0]), *map(self._evaluate, positional[1:])]
-            if name in _BASES:
+            if name in BASES:
                 sizes = [*arguments[1:2], keywords.get("df"), keywords.get("degree")]
                 check_size(len(self.places), max(size if isinstance(size, int) else 1 for size in [1, *sizes]), name)
             self._finite(arguments[0], positional[0])  # one bad value would spread to every row
-            return function()(*arguments, **keywords)
-        arguments = [self._evaluate(item) for item in positional[:1]]
-        return function(*arguments, *(self._argument(item, name) for item in positional[1:]), **keywords)
+            return self._transform(node, function, arguments, keywords)
+        arguments = [*map(self._evaluate, positional[:1]), *(self._argument(item, name) for item in positional[1:])]
+        return self._apply(node, function, arguments, keywords)
+
+    @abstractmethod
+    def _transform(self, node: Node, kind: type, arguments: list, keywords: dict[str, Any]) -> Any:
+        """Call a transform that takes its settings from the first data it sees."""
+
+    def _apply(self, node: Node, function: Callable, arguments: list, keywords: dict[str, Any]) -> Any:
+        return function(*arguments, **keywords)
 
     def _argument(self, node: Node, callee: str) -> Any:
         """Evaluate a later argument: in C(x, Treatment), the contrast is meant even if a column has that name."""

@@ -29,12 +29,16 @@ class Formula:
     groups: dict[str, tuple[Term, Term]] = field(default_factory=dict)  # name → (slope, grouping factor)
     variables: dict[str, Node] = field(default_factory=dict)
 
-    def names(self) -> list[str]:
-        """Return the names that the formula reads, each once, with the response first."""
+    def expressions(self) -> list[Node]:
+        """Return all that the formula evaluates, with the response first."""
         terms = [*self.terms, *(slope + factor for slope, factor in self.groups.values())]
         variables = [self.variables[label] for term in terms for label in term]
         nodes = [self.response, self.trials, self.failures, *variables, *self.offsets]
-        return list(dict.fromkeys(name for node in nodes for name in names_in(node)))
+        return [node for node in nodes if node is not None]
+
+    def names(self) -> list[str]:
+        """Return the names that the formula reads, each once."""
+        return list(dict.fromkeys(name for node in self.expressions() for name in names_in(node)))
 
 
 def parse_formula(text: str) -> Formula:

@@ -9,8 +9,8 @@ import numpy as np
 from formulae.contrasts import pick_contrasts
 
 from cdajax.errors import InputError
-from cdajax.tables.expressions import Factor
 from cdajax.tables.formula import Term
+from cdajax.tables.functions import Factor
 from cdajax.tables.limits import MAX_LEVELS, check_size
 
 _BLOCK_CELLS = 2**17  # rows are filled a block at a time, so that temporaries stay in cache

@@ -13,6 +13,7 @@ from cdajax.errors import InputError
 Node: TypeAlias = Any  # one of the classes of formulae.expr, which share no base class
 
 _NUMBER_WITH_EXPONENT = re.compile(r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+")
+_SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum")
 _NAME_HINT = "Join terms with +, and put a name with spaces or signs in backticks, as in `dep time`."
 _HINTS = {
     "PIPE": "A group term needs parentheses, as in (1|g).",
@@ -80,6 +81,12 @@ def callee_of(node: Node) -> str | None:
     return spell(node.callee) if isinstance(node, Call) else None
 
 
+def method_of(node: Node) -> tuple[str | None, str]:
+    """Return the owner and the method of a summary such as ``x.mean()``. Any other node has no owner."""
+    owner, _, method = (callee_of(node) or "").rpartition(".")
+    return (owner if method in _SUMMARIES and owner not in ("", "np") and not node.args else None), method
+
+
 def name_of(node: Node) -> str | None:
     """Return the name that a plain or backticked name node stands for."""
     if isinstance(node, QuotedName):
@@ -119,15 +126,23 @@ def names_in(node: Node) -> Iterator[str]:
     if (name := name_of(node)) is not None:
         if isinstance(node, QuotedName) or not (name in ("TRUE", "FALSE") or name.startswith("np.")):
             yield name
+    elif (owner := method_of(node)[0]) is not None:
+        yield owner
     elif isinstance(node, Call):
-        for position, argument in enumerate(node.args):
-            value = argument.value if isinstance(argument, Assign) else argument
+        for position, value in enumerate(operands(node)):
             if not (position and callee_of(node) == "C" and name_of(value) in ("Treatment", "Sum")):
                 yield from names_in(value)
-    elif isinstance(node, Binary):
-        yield from names_in(node.left)
-        yield from names_in(node.right)
-    elif isinstance(node, Unary):
-        yield from names_in(node.right)
-    elif isinstance(node, Grouping):
-        yield from names_in(node.expression)
+    else:
+        for operand in operands(node):
+            yield from names_in(operand)
+
+
+def operands(node: Node) -> list[Node]:
+    """Return the expressions directly under `node`."""
+    if isinstance(node, Call):
+        return [argument.value if isinstance(argument, Assign) else argument for argument in node.args]
+    if isinstance(node, Binary):
+        return [node.left, node.right]
+    if isinstance(node, Unary):
+        return [node.right]
+    return [node.expression] if isinstance(node, Grouping) else []

@@ -1,0 +1,79 @@
+"""``cdajax predict``: a saved fit's predictions for a file of new data."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cdajax.errors import FitWarning, InputError, check_count, printable
+
+_KIND_HELP = (
+    "response (a probability or an expected count), link, expected (events, from the trials) or outcome (predictive "
+    "draws)."
+)
+
+
+def _source(role: str) -> Any:
+    return typer.Option(help=f"The column of the {role}, or one number. By default, as in the fit.")
+
+
+def _name_or_number(text: str | None) -> str | float | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def predict(
+    fit: Annotated[Path, typer.Argument(help="The folder that `cdajax fit` wrote.")],
+    data: Annotated[Path, typer.Argument(help="The new rows: a CSV, TSV, gzip, Parquet or Excel file.")],
+    out: Annotated[Path, typer.Option(help="The CSV file to write, with a row for each new row.")],
+    kind: Annotated[str, typer.Option(help=_KIND_HELP)] = "response",
+    interval: Annotated[float, typer.Option(help="The probability of the central interval.")] = 0.95,
+    draws: Annotated[int, typer.Option(min=0, help="Also write so many draws for each row.")] = 0,
+    ids: Annotated[list[str] | None, typer.Option("--id", help="A column to copy to the output. Repeatable.")] = None,
+    trials: Annotated[str | None, _source("binomial trials")] = None,
+    offset: Annotated[str | None, _source("offset")] = None,
+    exposure: Annotated[str | None, _source("time or units at risk")] = None,
+    group_effects: Annotated[bool, typer.Option(help="Without them, every group effect is zero.")] = True,
+    seed: Annotated[int, typer.Option(min=0, help="For outcomes and for new groups.")] = 0,
+    drop_missing: Annotated[bool, typer.Option("--drop-missing", help="Skip the rows that lack a value.")] = False,
+    encoding: Annotated[str | None, typer.Option(help="As in `cdajax fit`, for the new file.")] = None,
+    delimiter: Annotated[str | None, typer.Option(help="As in `cdajax fit`, for the new file.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="As in `cdajax fit`, for the new file.")] = None,
+) -> None:
+    """Write the mean and an interval of a saved fit's prediction for each new row."""
+    from cdajax.reporting.prediction_file import write_predictions
+    from cdajax.reporting.predictions import check_interval, parts_for
+    from cdajax.reporting.predictor import Predictor
+    from cdajax.reporting.sources import NewRows
+    from cdajax.reporting.storage import FILE_NAME, read_fit
+    from cdajax.tables.new_files import read_new_table
+
+    parts, interval = parts_for(kind, group_effects), check_interval(interval)
+    if out.is_dir() or any(out.exists() and own.exists() and out.samefile(own) for own in (data, fit, fit / FILE_NAME)):
+        raise InputError(f"--out is {out}, which is a folder or one of the inputs. Name a new CSV file.")
+    model, groups = read_fit(fit, {})
+    predictor = Predictor(model, groups, seed=check_count("seed", seed, least=0, most=2**63 - 1))
+    if draws > predictor.count:
+        raise InputError(f"--draws is {draws:,}, but the fit has only {predictor.count:,} draws. Ask for fewer.")
+    for problem in str(groups["posterior"].attrs.get("problems", "") if "posterior" in groups else "").splitlines():
+        warnings.warn(f"The fit had a problem: {problem}", FitWarning, stacklevel=1)
+
+    given = {
+        "trials": _name_or_number(trials),
+        "offset": _name_or_number(offset),
+        "exposure": _name_or_number(exposure),
+    }
+    reading = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+    frame, labels = read_new_table(data, model.recipe, given, parts, ids or [], **reading)
+    rows = NewRows(model, frame, given, parts, drop_missing)
+    write_predictions(out, predictor, rows, kind, interval, draws, labels)
+
+    if rows.count < len(frame):
+        warnings.warn(f"Left out {len(frame) - rows.count:,} rows with missing values.", stacklevel=1)
+    for name, level in predictor.unseen.items():
+        example = ":".join(map(str, level))
+        print(printable(f"{name!r} has new levels, such as {example!r}. Their effects were drawn from sd_{name}."))
+    print(printable(f"Wrote {rows.count:,} rows to {out}"))

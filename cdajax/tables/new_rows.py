@@ -1,0 +1,130 @@
+"""Applying a model's recipe to a new table, a block of rows at a time."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cdajax.errors import InputError
+from cdajax.tables.assembly import complete_data, fixed_values, role_arrays, slope_values
+from cdajax.tables.column_types import conform
+from cdajax.tables.formula import Formula, parse_formula
+from cdajax.tables.frames import Places, column_names, take_columns
+from cdajax.tables.levels import LevelFinder, Matches
+from cdajax.tables.matrix import fixed_matrix
+from cdajax.tables.recipe import Recipe
+from cdajax.tables.replaying import Replayer, columns_needed
+
+# What may be asked of a table besides the fixed effects, the offset and the exposure.
+PARTS = ("groups", "trials", "weights", "outcome")
+
+
+class Block(NamedTuple):
+    """Rows in the terms of `cdajax.tables.design.Design`. A group term has its rows' levels and its covariate."""
+
+    X: np.ndarray
+    y: np.ndarray | None
+    columns: Mapping[str, np.ndarray | None]
+    groups: dict[str, tuple[Matches, np.ndarray | None]]
+    place: Places
+
+
+def resolve_sources(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -> dict[str, Any]:
+    """Return where the offset, the exposure and the wanted trials and weights are: as `given`, or as in training."""
+    sources = {}
+    for role in ("offset", "exposure", *(role for role in ("trials", "weights") if role in parts)):
+        source = recipe.sources.get(role) if given.get(role) is None else given[role]
+        if source is not None:
+            sources[role] = source
+        elif role in recipe.sources:
+            raise InputError(
+                f"The model was fitted with an array as `{role}`, so the new data need their own. Pass `{role}` "
+                f"(--{role}): the name of a column, one number, or in Python a value for each row."
+            )
+    return sources
+
+
+def _wanted_formula(recipe: Recipe, sources: Mapping[str, Any], parts: Collection[str]) -> Formula:
+    """Return the formula without what is not wanted, so that its columns need not be there."""
+    parsed = parse_formula(str(recipe.formula))
+    if "trials" not in parts or "trials" in sources:
+        parsed = replace(parsed, trials=None, failures=None)
+    if "outcome" not in parts and parsed.failures is None:
+        parsed = replace(parsed, response=None)
+    return parsed if "groups" in parts else replace(parsed, groups={})
+
+
+def table_columns(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -> list[str]:
+    """Return the names of the columns that a `NewTable` with these arguments reads."""
+    sources = resolve_sources(recipe, given, parts)
+    names = columns_needed(_wanted_formula(recipe, sources, parts).expressions(), recipe.memory)
+    return list(dict.fromkeys([*names, *(source for source in sources.values() if isinstance(source, str))]))
+
+
+def some_places(places: Places, rows: slice) -> Places:
+    kept = np.arange(*rows.indices(len(places))) if places.kept is None else places.kept[rows]
+    return Places(places.table_index, kept)
+
+
+class NewTable:
+    """A table, typed as the training data were, from which a formula's arrays are made block by block.
+
+    Parameters
+    ----------
+    given
+        The trials, weights, offset or exposure, where they are not to be found as in training.
+    parts
+        Those of `PARTS` that are wanted.
+
+    Examples
+    --------
+    >>> from cdajax.tables.design import build_design
+    >>> recipe = build_design("y ~ center(x) + g", {"y": [0, 1], "x": [1, 3], "g": ["a", "b"]}, columns={}).recipe
+    >>> NewTable(recipe, {"x": [7], "g": ["b"]}).block(slice(None)).X
+    array([[1., 5., 1.]])
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        frame: Any,
+        given: Mapping[str, Any] | None = None,
+        parts: Collection[str] = ("groups",),
+        drop_missing: bool = False,
+    ) -> None:
+        sources = resolve_sources(recipe, given or {}, parts)
+        self.recipe, self._parsed = recipe, _wanted_formula(recipe, sources, parts)
+        wanted = table_columns(recipe, given or {}, parts)
+        data, places = take_columns(frame, wanted) if wanted else ({}, _count_rows(frame))
+        for name in data.keys() & recipe.memory.columns.keys():
+            data[name] = conform(data[name], recipe.memory.columns[name], name, places)
+        self._data, self.places, self._given = complete_data(data, places, sources, drop_missing)
+        self._finders = {name: LevelFinder(recipe.groups[name].levels) for name in self._parsed.groups}
+
+    def block(self, rows: slice) -> Block:
+        parsed, places = self._parsed, some_places(self.places, rows)
+        data = {name: column.iloc[rows].reset_index(drop=True) for name, column in self._data.items()}
+        replayer = Replayer(data, places, self.recipe.memory)
+        y = None if parsed.response is None else replayer.numbers(parsed.response, outcome=True)
+        columns = role_arrays(parsed, replayer, {role: array[rows] for role, array in self._given.items()}, y)
+        groups = {}
+        for name, (_, factor) in parsed.groups.items():
+            matches = self._finders[name].find([replayer.labels(parsed.variables[label]) for label in factor])
+            groups[name] = matches, slope_values(parsed, name, replayer)
+        X, names = fixed_matrix(parsed.terms, fixed_values(parsed, replayer), len(places))
+        if len(names) != len(self.recipe.names):
+            raise InputError(
+                f"The formula gives {len(names)} columns for the new data, but gave {len(self.recipe.names)} in "
+                "training. Make each of its functions return the same columns for any rows."
+            )
+        return Block(X, y, columns, groups, places)
+
+
+def _count_rows(frame: Any) -> Places:
+    """Find the rows of a table of which no column is needed."""
+    names = column_names(frame)
+    if isinstance(frame, pd.DataFrame) and len(frame):
+        return Places(frame.index)
+    return take_columns(frame, names[:1])[1]
