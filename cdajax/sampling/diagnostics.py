@@ -1,60 +1,99 @@
 """Whether a run can be trusted, in plain words. The statistics are ArviZ's."""
 
+import hashlib
 import warnings
 from collections.abc import Mapping
+from importlib import import_module
+from importlib.metadata import version
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cdajax.errors import printable
 from cdajax.sampling.result import import_arviz
 
-_WORST_RHAT = 1.01
-_LEAST_ESS = 400
+WORST_RHAT = 1.01
+LEAST_ESS = 400
+DIAGNOSTICS = ["ess_bulk", "ess_tail", "r_hat"]
 _LEAST_ACCEPTANCE = 0.2
 _LEAST_DRAWS = 4
 _MOST_ENTRIES_CHECKED = 200
+_MOST_REMEMBERED = 20_000
+
+# A fit's checks, its summary and its report all ask about the same draws. The key is a digest of them, so an answer
+# cannot outlive a change to a result.
+_remembered: dict[tuple, np.ndarray] = {}
+
+
+def one_line(label: object) -> str:
+    """Return a label that can neither steer a terminal nor start a line of its own."""
+    return printable(str(label)).replace("\n", "\\n")
+
+
+def parameter_names(variable: xr.DataArray) -> list[str]:
+    """Return a name for each scalar in one of a result's variables."""
+    own = [dim for dim in variable.dims if dim not in ("chain", "draw")]
+    if not own:
+        return [str(variable.name)]
+    return [str(label) if variable.name == "beta" else f"{variable.name}[{label}]" for label in variable[own[0]].values]
 
 
 def as_table(posterior: Any) -> tuple[list[str], np.ndarray]:
     """Return a name for each scalar parameter, and the draws as (chain, draw, parameter)."""
-    names, blocks = [], []
-    for name, variable in posterior.data_vars.items():
-        if variable.ndim == 2:
-            names.append(name)
-        else:
-            labels = variable[variable.dims[2]].values
-            names += [str(label) if name == "beta" else f"{name}[{label}]" for label in labels]
-        blocks.append(variable.values.reshape(*variable.shape[:2], -1))
-    return names, np.concatenate(blocks, axis=2)
+    variables = list(posterior.data_vars.values())
+    blocks = [variable.values.reshape(*variable.shape[:2], -1) for variable in variables]
+    return [name for variable in variables for name in parameter_names(variable)], np.concatenate(blocks, axis=2)
+
+
+def _statistics() -> ModuleType:
+    """ArviZ 1.x has them in a package of their own, which spares loading matplotlib."""
+    return import_arviz() if version("arviz").startswith("0.") else import_module("arviz_stats")
+
+
+def _diagnose(draws: np.ndarray) -> np.ndarray:
+    """Return the `DIAGNOSTICS` of each parameter, from draws of shape (parameter, chain, draw)."""
+    arviz, half = _statistics(), draws.shape[2] // 2
+    data = xr.Dataset({"x": (("parameter", "chain", "draw"), draws)})
+    table = np.full((len(draws), 3), np.nan)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        table[:, 0] = arviz.ess(data, method="bulk")["x"].values
+        table[:, 1] = arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].values
+        if data.sizes["chain"] == 1 and half >= _LEAST_DRAWS:  # ArviZ needs two, so a lone chain is cut in half
+            data = xr.Dataset({"x": (data["x"].dims, np.concatenate([draws[..., :half], draws[..., -half:]], axis=1))})
+        if data.sizes["chain"] > 1:
+            table[:, 2] = arviz.rhat(data)["x"].values
+    table[(draws == draws[..., :1]).all(axis=2).any(axis=1), :2] = 0.0
+    return table
 
 
 def convergence(names: list[str], draws: np.ndarray) -> pd.DataFrame:
     """Return each parameter's `ess_bulk`, `ess_tail` and `r_hat`. A chain that never moved makes the ESS 0."""
-    table = pd.DataFrame(np.nan, index=names, columns=["ess_bulk", "ess_tail", "r_hat"])
-    if draws.shape[1] < _LEAST_DRAWS:
-        return table
-    arviz, half = import_arviz(), draws.shape[1] // 2
-    data = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        table["ess_bulk"] = arviz.ess(data, method="bulk")["x"].values
-        table["ess_tail"] = arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].values
-        if len(draws) == 1 and half >= _LEAST_DRAWS:  # ArviZ needs two chains, so a lone one is compared with itself
-            data = xr.Dataset({"x": (data["x"].dims, np.concatenate([draws[:, :half], draws[:, -half:]]))})
-        if data.sizes["chain"] > 1:
-            table["r_hat"] = arviz.rhat(data)["x"].values
-    table.loc[(draws == draws[:, :1]).all(axis=1).any(axis=0), ["ess_bulk", "ess_tail"]] = 0.0
-    return table
+    table = np.full((len(names), 3), np.nan)
+    if draws.shape[1] >= _LEAST_DRAWS:
+        columns = np.ascontiguousarray(np.moveaxis(draws, 2, 0))
+        keys = [(column.shape, column.dtype, hashlib.sha256(column).digest()) for column in columns]
+        known = [_remembered.get(key) for key in keys]
+        if new := [j for j, row in enumerate(known) if row is None]:
+            if len(_remembered) > _MOST_REMEMBERED:
+                _remembered.clear()
+            for j, row in zip(new, _diagnose(columns if len(new) == len(keys) else columns[new]), strict=True):
+                known[j] = _remembered[keys[j]] = row
+        table[:] = known
+    return pd.DataFrame(table, index=names, columns=DIAGNOSTICS)
+
+
+def checked_levels(count: int) -> slice:
+    """Return the evenly spaced levels of a group that are checked: checking all of a large one takes minutes."""
+    return slice(None, None, -(-count // _MOST_ENTRIES_CHECKED))
 
 
 def _spread_sample(posterior: Any) -> xr.Dataset:
-    """Keep every coefficient and scalar, and evenly spaced levels of a large group: checking all takes minutes."""
-    steps = {dim: -(-size // _MOST_ENTRIES_CHECKED) for dim, size in posterior.sizes.items()}
-    return posterior.isel(
-        {d: slice(None, None, k) for d, k in steps.items() if d not in ("chain", "draw", "coefficient")}
-    )
+    whole = ("chain", "draw", "coefficient")
+    return posterior.isel({dim: checked_levels(size) for dim, size in posterior.sizes.items() if dim not in whole})
 
 
 def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str) -> list[str]:
@@ -71,19 +110,22 @@ def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str)
         return [f"With {draws.shape[1]} draws per chain, convergence cannot be checked. Ask for more draws."]
 
     problems = []
-    table = convergence(names, draws)
-    stuck = int((draws == draws[:, :1]).all(axis=(1, 2)).sum())
-    if stuck:
-        problems.append(f"{stuck} of {len(draws)} chains never moved, so their draws mean nothing. {other}.")
-    if table["r_hat"].max() > _WORST_RHAT:
+    table = convergence([one_line(name) for name in names], draws)
+    is_still = (draws == draws[:, :1]).all(axis=1)
+    if (is_stuck := is_still.any(axis=1)).any():
+        where = "" if is_still[is_stuck].all() else f" in `{table.index[is_still.any(axis=0).argmax()]}`"
+        problems.append(
+            f"{is_stuck.sum()} of {len(draws)} chains never moved{where}, so their draws mean nothing. {other}."
+        )
+    if table["r_hat"].max() > WORST_RHAT:
         problems.append(
             f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for `{table['r_hat'].idxmax()}`, and should be "
-            f"under {_WORST_RHAT}. Ask for more draws or more warm-up."
+            f"under {WORST_RHAT}. Ask for more draws or more warm-up."
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
-    if ess.min() < _LEAST_ESS:
+    if ess.min() < LEAST_ESS:
         problems.append(
-            f"There are only {ess.min():.0f} effective draws of `{ess.idxmin()}`, and intervals need {_LEAST_ESS}. "
+            f"There are only {ess.min():.0f} effective draws of `{ess.idxmin()}`, and intervals need {LEAST_ESS}. "
             "Ask for more draws."
         )
     acceptance = stats["acceptance_rate"].mean()

@@ -1,0 +1,197 @@
+"""Predicted against observed events, in bins of rows that each expect a like share of the events.
+
+Rows are ordered by their fixed effects and offset. Group effects count in the predictions but not in the order: a
+level's effect follows its own outcomes, so sorting by it would gather the lucky rows and make a sound model look wrong.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cdajax.families.base import Family
+from cdajax.models.regression import Regression
+from cdajax.reporting import outcomes
+from cdajax.reporting.summary import has_draws, variables_of
+from cdajax.sampling.result import _storable
+
+_MOST_BINS = 10
+_EVENTS_PER_BIN = 8
+_DRAWS = 200
+_DRAWS_AT_ONCE = 20
+_REPLICATES = 50  # of the outcomes, for each draw
+_MOST_ROWS = 50_000
+_MOST_CELLS = 10**7
+_BLOCK = 2**16
+_SURPRISING = 5e-4  # in one tail of one bin: with ten bins, a sound model is flagged at most once in a hundred fits
+
+
+class Binned(NamedTuple):
+    """A row of `table` for each bin, from low risk to high.
+
+    Its columns are `size` (trials or rows, with their weights), `observed`, the mean `predicted`, the 95% predictive
+    interval from `low` to `high`, and `is_surprising`. `is_sampled` says that the intervals come from a sample of
+    the rows, and `is_rough` that a variable had no draws, so that independent normals stood in for them.
+    """
+
+    table: pd.DataFrame
+    is_sampled: bool
+    is_rough: bool
+
+
+class _Block(NamedTuple):
+    rows: np.ndarray
+    risk: np.ndarray
+    expected: np.ndarray
+
+
+def _mean(family: Family, eta: np.ndarray) -> np.ndarray:
+    """Apply the inverse link in blocks of one length, so that it compiles once."""
+    padded = np.zeros((-(-eta.size // _BLOCK), _BLOCK))
+    padded.reshape(-1)[: eta.size] = np.minimum(eta, 100.0).ravel()
+    return np.concatenate([outcomes.mean(family, block) for block in padded])[: eta.size].reshape(eta.shape)
+
+
+class _Draws:
+    """Evenly spaced draws of a result's variables, each as (draw, entry)."""
+
+    def __init__(self, result: Any, rng: np.random.Generator) -> None:
+        self.variables, self.rng = variables_of(result), rng
+        shape = result.posterior.sizes["chain"], result.posterior.sizes["draw"]
+        self.places = np.unravel_index(np.linspace(0, shape[0] * shape[1] - 1, _DRAWS).round().astype(int), shape)
+
+    def _find(self, name: str) -> xr.DataArray:
+        return self.variables[_storable(name)]
+
+    def mean(self, name: str) -> np.ndarray:
+        variable = self._find(name)
+        if not has_draws(variable):
+            return variable.values[0]
+        return sum(variable.values[place].astype(float) for place in zip(*self.places, strict=True)) / _DRAWS
+
+    def take(self, name: str, which: slice, entries: Any = slice(None)) -> np.ndarray:
+        variable, (chains, draws) = self._find(name), (index[which] for index in self.places)
+        if has_draws(variable):
+            values = variable.values
+            return np.array([np.atleast_1d(values[place])[entries] for place in zip(chains, draws, strict=True)], float)
+        mean, sd = variable.values.reshape(2, -1)[:, entries]
+        if name == "dispersion":
+            return np.full((len(chains), 1), mean)
+        return self.rng.normal(mean, sd, (len(chains), len(mean)))
+
+
+def _effects(term: Any, rows: np.ndarray, look_up: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Return what a group term adds to `rows`, where `look_up` gives the effects of their levels."""
+    values = look_up(rows if term.index is None else np.asarray(term.index)[rows])
+    return values if term.covariate is None else values * np.asarray(term.covariate)[rows]
+
+
+def _at_the_mean(fixed: Regression, terms: tuple, draws: _Draws) -> Iterator[_Block]:
+    """Yield all rows, a block at a time, with their risk and their expected events at the posterior mean."""
+    design, _, size, offset = jax.tree.map(np.asarray, fixed.rows)
+    theta = np.asarray(fixed.from_user) @ draws.mean("beta")
+    effects = [draws.mean(f"u_{term.name}") for term in terms]
+    for start in range(0, len(size), _BLOCK):
+        block, rows = slice(start, start + _BLOCK), np.arange(start, min(start + _BLOCK, len(size)))
+        eta = design[block] @ theta + (0.0 if offset is None else offset[block])
+        risk = eta.astype(np.float32)  # so that rounding does not part rows of equal risk
+        for term, values in zip(terms, effects, strict=True):
+            eta += _effects(term, rows, values.take)
+        yield _Block(rows, risk, size[block] * np.maximum(_mean(fixed.family, eta), 1e-300))
+
+
+def _choose_rows(blocks: Iterator[_Block], most: int, rng: np.random.Generator) -> tuple[_Block, float]:
+    """Keep the `most` rows whose expected events over a uniform draw are largest, and return the next such ratio.
+
+    A kept row that stands for the larger of its own expected events and that ratio makes every sum unbiased: this is
+    priority sampling (Duffield, Lund and Thorup). The ratio is 0 if all rows are kept.
+    """
+    kept, threshold = [np.empty(0, int), np.empty(0, np.float32), np.empty(0), np.empty(0)], 0.0
+    for block in blocks:
+        priority = block.expected / (1 - rng.random(len(block.rows)))
+        enters = priority > threshold
+        kept = [np.concatenate([old, new[enters]]) for old, new in zip(kept, (*block, priority), strict=True)]
+        if len(kept[-1]) > most:
+            order = np.argpartition(-kept[-1], most)
+            kept, threshold = [column[order[:most]] for column in kept], kept[-1][order[most]]
+    return _Block(*kept[:3]), float(threshold)
+
+
+def _edges(risk: np.ndarray, events: np.ndarray, wanted: int) -> np.ndarray:
+    """Return the highest risk in each bin but the last. No bin is empty."""
+    edges = np.unique(risk)
+    if len(edges) > wanted:
+        edges = np.unique(np.quantile(risk, np.arange(1, wanted + 1) / wanted, weights=events, method="inverted_cdf"))
+    return edges[:-1]
+
+
+def _moments(
+    fixed: Regression, terms: tuple, draws: _Draws, rows: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of each bin's events, and its variance less that mean, as (draw, bin). `sizes` is (row, bin)."""
+    design, _, _, offset = jax.tree.map(lambda column: np.asarray(column)[rows], fixed.rows)
+    means, excesses = [], []
+    for start in range(0, _DRAWS, _DRAWS_AT_ONCE):
+        which = slice(start, start + _DRAWS_AT_ONCE)
+
+        def look_up(name: str, levels: np.ndarray, which: slice = which) -> np.ndarray:
+            distinct, index = np.unique(levels, return_inverse=True)
+            return draws.take(name, which, distinct)[:, index]
+
+        eta = draws.take("beta", which) @ np.asarray(fixed.from_user).T @ design.T + (0.0 if offset is None else offset)
+        for term in terms:
+            eta += _effects(term, rows, partial(look_up, f"u_{term.name}"))
+        rates = _mean(fixed.family, eta)
+        # A row's variance is μ − μ² for a trial, μ for a Poisson count and μ + μ²/φ for a negative binomial one.
+        spread = 1 / draws.take("dispersion", which) if fixed.family.dispersion else -float(fixed.family.has_trials)
+        means.append(rates @ sizes)
+        excesses.append(spread * (rates**2 @ sizes))
+    return np.concatenate(means), np.concatenate(excesses)
+
+
+def _simulate(means: np.ndarray, excesses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw each bin's events from the binomial, Poisson or negative binomial that has their mean and variance."""
+    shape, largest = (_REPLICATES, *means.shape), 1e15
+    means = np.clip(means, 1e-100, largest)
+    count = np.clip(means**2 / np.maximum(np.abs(excesses), 1e-300), 1e-100, largest)
+    if (excesses < 0).any():
+        trials = np.ceil(np.maximum(count, means) * (1 - 1e-9))
+        events = rng.binomial(trials.astype(np.int64), np.minimum(means / trials, 1), shape)
+    else:
+        rates = rng.gamma(count, means / count, shape) if excesses.any() else means
+        events = rng.poisson(np.minimum(rates, largest), shape)
+    return events.reshape(-1, means.shape[1])
+
+
+def bin_events(model: Any, result: Any) -> Binned:
+    """Compare the events of the model's own rows with its predictions. Every row is read twice, whatever the draws."""
+    fixed, terms = getattr(model, "fixed", model), getattr(model, "terms", ())
+    rng = np.random.default_rng(0)
+    draws = _Draws(result, rng)
+    y, size = np.asarray(fixed.rows.y), np.asarray(fixed.rows.size)
+    blocks = partial(_at_the_mean, fixed, terms, draws)
+    (rows, risk, expected), threshold = _choose_rows(blocks(), min(_MOST_ROWS, _MOST_CELLS // len(fixed.names)), rng)
+    shares = np.maximum(expected, threshold)
+    edges = _edges(risk, shares, int(np.clip(y.sum() // _EVENTS_PER_BIN, 1, _MOST_BINS)))
+    totals = np.zeros((3, len(edges) + 1))
+    for block in blocks():
+        bins = np.searchsorted(edges, block.risk)
+        totals += [
+            np.bincount(bins, each, len(edges) + 1) for each in (size[block.rows], y[block.rows], block.expected)
+        ]
+
+    # The chosen rows of a bin are scaled to expect, at the posterior mean, just what all its rows do.
+    bins, sizes = np.searchsorted(edges, risk), np.zeros((len(rows), len(edges) + 1))
+    sizes[np.arange(len(rows)), bins] = size[rows] * (shares / expected) * (totals[2] / np.bincount(bins, shares))[bins]
+    means, excesses = _moments(fixed, terms, draws, rows, sizes)
+    events = _simulate(means, excesses, rng)
+    low, high = np.quantile(events, [0.025, 0.975], axis=0, method="inverted_cdf")
+    tail = np.minimum((events <= np.ceil(totals[1])).mean(axis=0), (events >= np.floor(totals[1])).mean(axis=0))
+    columns = {"size": totals[0], "observed": totals[1], "predicted": means.mean(axis=0), "low": low, "high": high}
+    is_rough = not all(has_draws(value) for name, value in draws.variables.items() if not name.startswith("sd_"))
+    table = pd.DataFrame(columns | {"is_surprising": (tail < _SURPRISING) & (not is_rough)})
+    return Binned(table, threshold > 0, is_rough)
