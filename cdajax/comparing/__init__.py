@@ -1,0 +1,1 @@
+"""Studies of efficiency: a grid of samplers, chain counts and seeds, measured in one way."""
