@@ -48,13 +48,14 @@ def _check_folder(folder: Path) -> None:
 def _carry_out(job: "Job", *, can_resume: bool = True) -> None:
     _check_folder(job.out)
     with requeueing():
-        import jax
-
-        from cdajax.commands.job import load_model
-        from cdajax.commands.outputs import write_outputs
-
         use_compilation_cache(job.cache)
         with joined(job), warnings.catch_warnings():
+            # Not earlier: importing BlackJAX starts JAX's backend, which must already know of the other hosts.
+            import jax
+
+            from cdajax.commands.job import load_model
+            from cdajax.commands.outputs import write_outputs
+
             is_leader, model = jax.process_index() == 0, load_model(job)
             if job.devices is not None and jax.process_count() > 1:
                 raise InputError("A job on several hosts uses all their devices. Leave `devices` out.")

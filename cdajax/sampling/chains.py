@@ -33,7 +33,9 @@ class Chains:
     ) -> None:
         self._plan, self._keep, self._layout = plan, settings.keep, layout
         self._sampler = layout.place(plan.sampler)
-        self._keys = layout.scatter(chain_keys(key, settings.chains))
+        keys = chain_keys(key, settings.chains)
+        words = layout.scatter(np.asarray(jax.random.key_data(keys)))
+        self._keys = jax.random.wrap_key_data(words, impl=jax.random.key_impl(keys))
         stored = sum(np.prod(shapes[name], dtype=int) for name in settings.keep or shapes)
         self.length = int(np.clip(_STRETCH_BYTES // (8 * settings.chains * stored), 1, STRETCH_LENGTH))
 

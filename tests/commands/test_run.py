@@ -23,13 +23,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
 
 # The command, slowed to a step at a time and saving as often as it can. It says when it tunes, steps and writes.
 EAGER = """
-import sys, time
+import sys, time, types
 from cdajax import cli
-from cdajax.adaptation import pilot
-from cdajax.commands import outputs
-from cdajax.sampling import archive, chains, checkpoint, driver
-driver._STRETCH_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SHARE_AT_RISK = checkpoint._COST_MULTIPLE = 0
-outputs.write_outputs = lambda *arguments: None
+from cdajax.commands import job
 
 def announce(owner, name, word):
     function = getattr(owner, name)
@@ -40,9 +36,18 @@ def announce(owner, name, word):
         return function(*arguments)
     setattr(owner, name, announced)
 
-for place in [(pilot, "_run", "tuning"), (chains.Chains, "discard", "warm-up"), (chains.Chains, "draw", "sampling"),
-              (archive, "_sync", "writing")]:
-    announce(*place)
+def load_model(options, load=job.load_model):
+    from cdajax.adaptation import pilot
+    from cdajax.sampling import archive, chains, checkpoint, driver
+    driver._STRETCH_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SHARE_AT_RISK = checkpoint._COST_MULTIPLE = 0
+    announce(pilot, "_run", "tuning")
+    announce(chains.Chains, "discard", "warm-up")
+    announce(chains.Chains, "draw", "sampling")
+    announce(archive, "_sync", "writing")
+    return load(options)
+
+job.load_model = load_model
+sys.modules["cdajax.commands.outputs"] = types.SimpleNamespace(write_outputs=lambda *arguments: None)
 cli.main()
 """
 
