@@ -18,6 +18,7 @@ from cdajax.models.regression import Regression
 
 
 def paper_cda(
+    has_accept: bool,
     name: str,
     model: Regression,
     key: Array,
@@ -29,7 +30,12 @@ def paper_cda(
     adaptation_steps: int | None = None,
 ) -> Plan:
     sampler, notes = calibrated(partial(samplers.cda, model), model, key, closed_form, r, b, adaptation_steps)
-    return make_plan(name, model, key, chains, warmup, sampler, **notes)
+    why = None
+    if not has_accept:
+        # Adaptation keeps the accept step: without it the chain and the surrogate's mode would chase each other away.
+        sampler = samplers.cda_gibbs(sampler.model, **sampler.parameters)
+        why = "CDA Gibbs has no accept step, so its draws are from the posterior of the surrogate likelihood."
+    return make_plan(name, model, key, chains, warmup, sampler, why, **notes)
 
 
 def paper_cda_for_sites(
@@ -64,24 +70,6 @@ def paper_cda_optimized(
     return make_plan(name, model, key, chains, warmup, sampler, information=information, **notes)
 
 
-def approximate_cda_gibbs(
-    name: str,
-    model: Regression,
-    key: Array,
-    chains: int,
-    warmup: int | None,
-    *,
-    r: Any = None,
-    b: Any = None,
-    adaptation_steps: int | None = None,
-) -> Plan:
-    # Adaptation keeps the accept step: without it the chain and the surrogate's mode would chase each other away.
-    sampler, notes = calibrated(partial(samplers.cda, model), model, key, closed_form, r, b, adaptation_steps)
-    sampler = samplers.cda_gibbs(sampler.model, **sampler.parameters)
-    why = "CDA Gibbs has no accept step, so its draws are from the posterior of the surrogate likelihood."
-    return make_plan(name, model, key, chains, warmup, sampler, why, **notes)
-
-
 def _subsampling(sampler: Sampler) -> str:
     count = dict(sampler.settings)["count"]
     total = round(count * sampler.parameters["weight"])
@@ -102,7 +90,7 @@ def approximate_subsampled_cda(
     adaptation_steps: int | None = None,
 ) -> Plan:
     build = partial(samplers.subsampled, model, key, fraction, redraw)
-    sampler, notes = calibrated(build, model, key, closed_form, r, b, adaptation_steps)
+    sampler, notes = calibrated(build, model, key, closed_form, r, b, adaptation_steps, samplers.one_subset)
     return make_plan(name, model, key, chains, warmup, sampler, _subsampling(sampler), fraction=fraction, **notes)
 
 
@@ -147,9 +135,9 @@ def metropolis(
 
 
 FOR_REGRESSIONS: dict[str, Callable[..., Plan]] = {
-    "paper_cda": paper_cda,
+    "paper_cda": partial(paper_cda, True),
     "paper_cda_optimized": paper_cda_optimized,
-    "approximate_cda_gibbs": approximate_cda_gibbs,
+    "approximate_cda_gibbs": partial(paper_cda, False),
     "approximate_subsampled_cda": approximate_subsampled_cda,
     "approximate_subsampled_da": approximate_subsampled_da,
     "da": da,

@@ -11,7 +11,7 @@ from jax import Array
 from cdajax.adaptation import mixed
 from cdajax.adaptation.paper import checks
 from cdajax.adaptation.paper.support import Model, rows_of
-from cdajax.adaptation.paper.tuning import ADAPTATION_STEPS, Rule, adapt
+from cdajax.adaptation.paper.tuning import ADAPTATION_STEPS, Rule, adapt, calibrate
 from cdajax.adaptation.plan import Plan, dispersed_starts
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Sampler
@@ -56,15 +56,31 @@ def make_plan(
 
 
 def calibrated(
-    build: Callable[[Any, Any], Sampler], model: Model, key: Array, rule: Rule, r: Any, b: Any, steps: int | None
+    build: Callable[[Any, Any], Sampler],
+    model: Model,
+    key: Array,
+    rule: Rule,
+    r: Any,
+    b: Any,
+    steps: int | None,
+    stand_in: Callable[[Sampler], Sampler] | None = None,
 ) -> tuple[Sampler, dict[str, Any]]:
-    """Return ``build(r, b)`` for the r and b given, or else for adapted ones, with notes on the adaptation."""
+    """Return ``build(r, b)`` for the r and b given, or else for adapted ones, with notes on the adaptation.
+
+    `stand_in` makes a sampler on fewer rows, which then runs the adapting chain.
+    """
     if r is not None or b is not None:
         if steps is not None:
             raise InputError("`adaptation_steps` has no use when `r` and `b` are fixed. Give one or the other.")
         return build(r, b), {}
     steps = checks.whole("adaptation_steps", ADAPTATION_STEPS if steps is None else steps, 0)
     sampler = build(1.0, 0.0)
-    _, calibration, _ = adapt(sampler, rule, jax.random.fold_in(key, 1), model.initial_position(), steps)
+    position = model.initial_position()
+    if steps:
+        adapting = sampler if stand_in is None else stand_in(sampler)
+        state, calibration, _ = adapt(adapting, rule, jax.random.fold_in(key, 1), position, steps)
+        position = state.position
+    if not steps or stand_in is not None:
+        calibration = jax.jit(calibrate, static_argnums=0)(rule, sampler.model, position)
     notes = {"adaptation_steps": steps, "median_r": float(np.median(calibration.r))}
     return replace(sampler, parameters=sampler.parameters | calibration._asdict()), notes

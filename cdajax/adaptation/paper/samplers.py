@@ -1,6 +1,7 @@
 """The paper's kernels with checked arguments, each bound to its data."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -95,3 +96,11 @@ def subsampled(model: Regression, key: Array, fraction: float, redraw: bool, r: 
     count = math.ceil(fraction * len(zeros))
     parameters |= {"ones": ones, "zeros": zeros if redraw else zeros[:count], "weight": len(zeros) / count}
     return Sampler(kernels.subsampled.as_top_level_api, model, parameters, (("count", count),))
+
+
+def one_subset(sampler: Sampler) -> Sampler:
+    """Return CDA on one weighted subset of a subsampled sampler's rows, so that adapting reads no others."""
+    ones, zeros = sampler.parameters["ones"], sampler.parameters["zeros"][: dict(sampler.settings)["count"]]
+    weights = np.repeat([1.0, sampler.parameters["weight"]], [len(ones), len(zeros)])
+    rows = sampler.model.rows.take(np.concatenate([ones, zeros])).weighted(weights)
+    return cda(replace(sampler.model, rows=rows), 1.0, 0.0)

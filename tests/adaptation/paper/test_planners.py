@@ -6,7 +6,7 @@ import pytest
 
 import cdajax
 from cdajax import InputError, paper
-from cdajax.adaptation.paper import PLANNERS
+from cdajax.adaptation.paper import PLANNERS, samplers
 from cdajax.kernels.chains import advance, chain_keys, start_chains
 from tests.kernels.paper.reference import LIMIT, problem, worst_error
 
@@ -62,7 +62,7 @@ def draw(plan, chains, length):
         ("da", "fractional", {}, "`weights` must be whole"),
         ("paper_cda", "huge", {}, "1.2e\\+10 trials"),
         ("approximate_subsampled_da", "no_zeros", {}, "nothing to subsample"),
-        ("da", "logit", {"r": 2}, "no option 'r'.*takes none"),
+        ("da", "logit", {"r": 2}, "no option 'r'.*has none"),
         ("paper_cda", "logit", {"adaptation_step": 2}, "Did you mean 'adaptation_steps'"),
         ("paper_cda", "logit", {"accept": "joint"}, "no option 'accept'"),
         ("paper_cda", "logit", {"r": 2}, "both `r` and `b`"),
@@ -166,3 +166,11 @@ def test_a_planned_sampler_moves_in_float32(name, kind):
         stretch = draw(PLANNERS[name](model_of(kind), KEY, 2, None), 2, 100)
     assert all(values.dtype == "float32" and np.isfinite(values).all() for values in stretch.draws.values())
     assert stretch.stats["acceptance_rate"].mean() > 0.2 and len(np.unique(stretch.draws["beta"][:, 0, 0])) > 20
+
+
+def test_a_subsampled_sampler_adapts_on_one_subset_and_calibrates_every_row():
+    model = paper.unmerge(model_of("logit"))
+    sampler = PLANNERS["approximate_subsampled_cda"](model, KEY, 2, 0, fraction=0.3, adaptation_steps=0).sampler
+    rows = samplers.one_subset(sampler).model.rows
+    assert (len(rows.y), rows.y.sum(), rows.size.sum()) == pytest.approx((4 + 3, 4, 12))
+    np.testing.assert_allclose(sampler.parameters["r"], jax.jit(paper.fisher_rule)(model, model.initial_position()).r)
