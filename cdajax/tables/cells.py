@@ -1,6 +1,7 @@
 """The type of each column of a file, from its text: numbers in either convention, booleans, or labels."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -35,21 +36,41 @@ def type_columns(cells: Cells, decimal: str | None, delimiter: str | None) -> pd
     columns = {}
     for name, text in cells.columns.items():
         numbers = _plain_numbers(text, point_is_usual)
-        if numbers is None:
-            encoded = pc.dictionary_encode(pc.utf8_trim_whitespace(text))
-            encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
-            try:
+        try:
+            if decimal is None and delimiter == "\t" and not shown:
+                _check_points(text)
+            if numbers is None:
+                encoded = pc.dictionary_encode(pc.utf8_trim_whitespace(text))
+                encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
                 numbers = _typed(encoded.dictionary, decimal, shown, point_is_usual).take(encoded.indices)
-            except _Ambiguous as error:
-                value = error.args[0]
-                line = cells.lines[pc.index(pc.utf8_trim_whitespace(text), value).as_py()]
-                raise InputError(
-                    f"{name!r} has {value!r} in line {line}, which could be {value.replace(',', '.')} or "
-                    f"{re.sub('[.,]', '', value)}. Name the decimal mark with --decimal . or --decimal ,"
-                ) from None
+        except _Ambiguous as error:
+            value = error.args[0]
+            line = cells.lines[pc.index(pc.utf8_trim_whitespace(text), value).as_py()]
+            raise InputError(
+                f"{name!r} has {value!r} in line {line}, which could be {value.replace(',', '.')} or "
+                f"{re.sub('[.,]', '', value)}. Name the decimal mark with --decimal . or --decimal ,"
+            ) from None
         nullable = {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()} if numbers.null_count else {}
         columns[name] = numbers.to_pandas(types_mapper=nullable.get)
-    return pd.DataFrame(columns, copy=False).set_axis(cells.lines)
+    frame = pd.DataFrame(columns, copy=False).set_axis(cells.lines)
+    _warn_of_totals(frame)
+    return frame
+
+
+def _warn_of_totals(frame: pd.DataFrame) -> None:
+    """Notice a last row that adds up the others, whatever it is called. One column could do so by chance."""
+    sums = []
+    for name, column in frame.items():
+        if column.dtype.kind in "if" and len(column) > 3 and pd.notna(last := column.iloc[-1]):
+            above = column.iloc[:-1]
+            if np.isclose(last, above.sum(), rtol=1e-6, atol=0) and last != 0 and (above != 0).sum() > 2:
+                sums.append(repr(name))
+    if len(sums) > 1:
+        warnings.warn(
+            f"In {' and '.join(sums[:2])}, line {frame.index[-1]} is the sum of the lines above. If it is a row of "
+            "totals, delete it: it was read as data.",
+            stacklevel=2,
+        )
 
 
 class _Ambiguous(Exception):
@@ -64,6 +85,17 @@ def _marks_shown(values: pa.Array) -> set[str]:
     """Return the decimal marks that some value can only be read with."""
     fits = {decimal: _matches(values, pattern) for decimal, pattern in _NUMBER.items()}
     return {decimal for decimal in fits if (fits[decimal] & ~fits[_OTHER[decimal]]).any()}
+
+
+def _check_points(text: pa.Array) -> None:
+    """Tabs go with either convention, and 12.500 beside 980 is how a spreadsheet writes thousands."""
+    grouped = r"^\s*(-?[1-9]\d{0,2}(\.\d{3})?|0|)\s*$"
+    if not _matches(text[:100], grouped).all():
+        return
+    values = pc.utf8_trim_whitespace(pc.unique(text))
+    is_round = _matches(values, r"\.\d\d0$")
+    if is_round.any() and _matches(values, grouped).all() and _matches(values, r"^-?[1-9]\d*$").any():
+        raise _Ambiguous(values[int(is_round.argmax())].as_py())
 
 
 def _plain_numbers(text: pa.Array, point_is_usual: bool) -> pa.Array | None:

@@ -27,8 +27,8 @@ def to_utf8(data: bytes, encoding: str | None, names: Iterable[str]) -> bytes:
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data[:4096])
     if encoding is None:
-        if _CONTROL.search(data, 0, 4096):
-            raise InputError(_NOT_TEXT)
+        if control := _CONTROL.search(data, 0, 4096):
+            raise _not_text(data, control.start())
         encoding = None if data.isascii() else _guess(data, names)
     if encoding is not None:
         try:
@@ -40,8 +40,15 @@ def to_utf8(data: bytes, encoding: str | None, names: Iterable[str]) -> bytes:
             line = data[:start].decode(encoding, "replace").count("\n") + 1
             raise InputError(f"Line {line} is not valid {encoding}. Correct it, or give --encoding.") from None
     if b"\0" in data:
-        raise InputError(_NOT_TEXT)
+        raise _not_text(data, data.find(b"\0"))
     return data
+
+
+def _not_text(data: bytes, place: int) -> InputError:
+    line = data.count(b"\n", 0, place) + 1
+    if line == 1:
+        return InputError(_NOT_TEXT)
+    return InputError(f"Line {line} has the control character {chr(data[place])!r}. Remove it, or save the file again.")
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -96,6 +96,8 @@ def _same_width(rows: Iterator[Row], header: list[str], sample: list[list[str]],
     for line, cells in rows:
         if len(cells) != width or "".join(cells[len(header) :]).strip():
             expected = f"the header has {len(header)}" if len(cells) != len(header) else f"other rows have {width}"
+            if delimiter != "," and len(cells) == usual == len(header) + 1:
+                expected += " (row names, as R writes them, need a name in the header too)"
             raise InputError(
                 f"Line {line} has {len(cells)} cells, but {expected}: {delimiter.join(cells)[:60]!r}. Correct or "
                 f"delete the line, and quote values that contain {delimiter!r}. If that is not what separates the "

@@ -19,6 +19,9 @@ from cdajax.tables.layout import locate_columns
 from cdajax.tables.limits import check_file_size
 from cdajax.tables.workbooks import read_workbook
 
+_CHUNK_BYTES = 2**24
+_UNMEASURED_BYTES = 2**28
+
 
 def read_table(
     path: str | os.PathLike[str],
@@ -80,7 +83,8 @@ def _read(
         if file.peek(4).startswith(b"PAR1\x15") and file.seekable():
             return _read_parquet(file, wanted)
         check_file_size(path.stat().st_size)
-        data = _read_limited(gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file)
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        data = _read_limited(stream, can_rewind=stream is not file and file.seekable())
     if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
         return _read_parquet(io.BytesIO(data), wanted)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -91,12 +95,17 @@ def _read(
     return type_columns(cells, decimal, delimiter)
 
 
-def _read_limited(stream: io.BufferedIOBase) -> bytes:
-    """A pipe or a gzip file does not tell its size beforehand."""
+def _read_limited(stream: io.BufferedIOBase, can_rewind: bool) -> bytes:
+    """A pipe or a gzip file does not tell its size beforehand. A large gzip file is measured before more is kept."""
     buffer = io.BytesIO()
-    while chunk := stream.read(2**24):
+    while chunk := stream.read(_CHUNK_BYTES):
         check_file_size(buffer.tell() + len(chunk))
         buffer.write(chunk)
+        if can_rewind and buffer.tell() >= _UNMEASURED_BYTES:
+            while stream.read(_CHUNK_BYTES):
+                check_file_size(stream.tell())
+            stream.seek(buffer.tell())
+            can_rewind = False
     return buffer.getvalue()
 
 
@@ -110,6 +119,10 @@ def _read_parquet(stream: io.BufferedIOBase, wanted: list[str] | None) -> pd.Dat
     table = file.read(list(set(names.values())))
     # Integers with gaps stay integers, since long ids would collide as floats.
     series = {name: table[own].to_pandas(types_mapper=_nullable(table[own]).get) for name, own in names.items()}
+    for name, own in names.items():
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in table.field(own).metadata or {}):
+            # Unlike a Polars enum's or a pandas categorical's, its order is an accident.
+            series[name] = series[name].cat.reorder_categories(series[name].cat.categories.sort_values())
     return pd.DataFrame(series, copy=False)
 
 

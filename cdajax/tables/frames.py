@@ -1,5 +1,6 @@
 """The columns that a model uses, taken from a pandas or Polars frame or a dict of arrays."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from pandas.api.types import infer_dtype
 
 from cdajax.errors import InputError, suggest
 
+_ODD_SPACES = str.maketrans("\u00a0\u202f\u2009", "   ", "\u200b\u200e\u200f\ufeff")
 LINE_INDEX = "file line"  # the name of an index that holds each row's line in its file
 
 
@@ -44,6 +46,11 @@ def column_names(frame: Any) -> list[Any]:
     )
 
 
+def clean_name(name: str) -> str:
+    """Return a name with single spaces, none around it, and its accents composed."""
+    return _plain_letters(" ".join(name.split()))
+
+
 def check_names(wanted: Iterable[str], names: list[Any], source: str = "The table") -> None:
     """Require that each wanted name is the name of exactly one column."""
     counts = Counter(names)
@@ -59,8 +66,12 @@ def check_names(wanted: Iterable[str], names: list[Any], source: str = "The tabl
 
 def take_columns(frame: Any, wanted: list[str]) -> tuple[dict[str, pd.Series], Places]:
     """Return the wanted columns, indexed by position, and the names of their rows."""
-    check_names(wanted, column_names(frame))
-    columns = {name: as_series(frame[name], f"Column {name!r}") for name in wanted}
+    names = column_names(frame)
+    # A name that no column has exactly may be that of one with stray spaces or separate accents.
+    absent = {clean_name(name): name for name in set(wanted) - set(names)}
+    known = [absent.get(clean_name(own), own) if isinstance(own, str) and own not in wanted else own for own in names]
+    check_names(wanted, known)
+    columns = {name: as_series(frame[names[known.index(name)]], f"Column {name!r}") for name in wanted}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         listing = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
@@ -97,10 +108,18 @@ def as_series(values: Any, what: str) -> pd.Series:
             series = series.map(str, na_action="ignore")
     if series.dtype.kind == "f":  # nullable floats can hold NaN beside NA
         return pd.Series(series.to_numpy(np.float64, na_value=np.nan), copy=False)
-    if is_text(series):
-        blanks = [text for text in series.dropna().unique() if not text.strip()]
-        return series.mask(series.isin(blanks)) if blanks else series
-    return series
+    return _tidy(series) if is_text(series) else series
+
+
+def _tidy(series: pd.Series) -> pd.Series:
+    """Make labels that look the same be the same: no stray or odd spaces, accents composed. A blank is missing."""
+    texts = series.dropna().unique().tolist()
+    tidy = [(text if text.isascii() else _plain_letters(text)).strip() or None for text in texts]
+    return series if tidy == texts else series.map(dict(zip(texts, tidy, strict=True)))
+
+
+def _plain_letters(text: str) -> str:
+    return unicodedata.normalize("NFC", text.translate(_ODD_SPACES))
 
 
 def is_text(series: pd.Series) -> bool:

@@ -1,7 +1,6 @@
 """Where the table is among the rows of a text file or a sheet: its header, its columns and its data."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -9,14 +8,16 @@ import pandas as pd
 import pyarrow as pa
 
 from cdajax.errors import InputError
-from cdajax.tables.frames import LINE_INDEX, check_names
+from cdajax.tables.frames import LINE_INDEX, check_names, clean_name
 
 HEAD_ROWS = 200  # the header and the conventions are looked for in this many rows
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"((grand )?tota(ls?|l[ei]|al|ux)|sum|summe|gesamt(summe|ergebnis)?|итого|合[计計])( ?\(.*\))?:?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,6 @@ class Cells:
     columns: dict[str, pa.Array | pa.ChunkedArray]
     lines: pd.Index
     sample: list[list[str]]
-
-
-def clean_name(name: str) -> str:
-    """Return a name with single spaces, none around it, and its accents composed."""
-    return unicodedata.normalize("NFC", " ".join(name.split()))
 
 
 def filled(cells: Sequence[str]) -> int:

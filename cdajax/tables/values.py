@@ -1,16 +1,23 @@
 """Columns as numbers, outcomes or categories, with errors that name the cell at fault."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
 from cdajax.errors import InputError
 from cdajax.tables.frames import Places
+from cdajax.tables.limits import MAX_LEVELS
 
 _OUTCOMES = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
+_INITIALS = ({"n": 0.0, "y": 1.0}, {"f": 0.0, "t": 1.0})  # each pair only alone: F and N may mean something else
+_MANY_LEVELS = 200
 # Looser than a number, so that "1,5", "$1,200" and "12 %" do not pass for categories either.
 _NUMBER_LIKE = r"[-+−(]?[$€£¥]? ?-?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)? ?[%$€£¥)]?"
-_WITH_UNIT = r"[-+−]?\d[\d.,]* ?[A-Za-z°µ][A-Za-z/²³]{0,9}"
-_DATE_LIKE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[ T]\d.*)?"
+_WITH_UNIT = r"[-+−]?(?:\d[\d.,]* ?[A-Za-z°µ][A-Za-z/²³]{0,9}|(?:[A-Z]{3} |[A-Z]{0,2}[$€£¥₹₩₽] ?)-?\d[\d.,]*)"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAY = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[-/. ]+{_MONTH}[-/., ]+\d{{2,4}}|{_MONTH}\.? \d\d?,? \d{{4}}"
+_DATE_LIKE = rf"(?:(?:{_DAY})(?:[ T]\d.*)?|\d\d?:\d\d(?::[\d.]+)?(?: ?[AaPp][Mm])?)"
 
 
 def is_numeric(series: pd.Series) -> bool:
@@ -36,7 +43,9 @@ def as_numbers(series: pd.Series, name: str, places: Places, *, outcome: bool = 
     texts = _texts(labels)
     numbers = pd.to_numeric(texts, errors="coerce").astype(float)
     if outcome:
-        numbers = numbers.fillna(texts.str.lower().map(_OUTCOMES).astype(float))
+        lower = texts.str.lower()
+        words = next((initials for initials in _INITIALS if lower.isin(initials).all()), _OUTCOMES)
+        numbers = numbers.fillna(lower.map(words).astype(float))
     values = numbers.to_numpy()[labels.codes]
     if (bad := np.isnan(values)).any():
         row = int(bad.argmax())
@@ -77,7 +86,9 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
     quoted = name if name.isidentifier() else f"`{name}`"
     as_factor = f"If the values are categories, write C({quoted})."
     if texts.str.fullmatch(_DATE_LIKE).to_numpy(bool).mean() > 0.5:
-        raise InputError(f"{name!r} holds dates, such as {labels[0]!r}. Turn them into numbers first. {as_factor}")
+        raise InputError(
+            f"{name!r} holds dates or times, such as {labels[0]!r}. Turn them into numbers first. {as_factor}"
+        )
     measures = texts[texts.str.fullmatch(_WITH_UNIT)]
     # A few whole amounts, such as "10 mg" and "20 mg", are more likely the arms of a study.
     if len(measures) > len(texts) / 2 and (len(measures) > 12 or measures.str.contains(r"\d[.,]\d").any()):
@@ -87,10 +98,11 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
             f"Take the unit out of the cells. {as_factor}"
         )
     like = texts.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
-    if like.sum() <= max(2, len(like) / 2) and like[labels.codes].mean() <= 0.5:
+    is_words = like.sum() <= max(2, len(like) / 2) and like[labels.codes].mean() <= 0.5
+    # Codes have one width, as postcodes do; "05" could as well be an hour.
+    if is_words or (texts.str.fullmatch(r"0\d{2,}").any() and texts.str.len().nunique() == 1):
+        _warn_of_doubtful_levels(texts, name, as_factor)
         return
-    if texts.str.fullmatch(r"0\d{2,}").any() and texts.str.len().nunique() == 1:
-        return  # codes of one width, such as postcodes; "05" could as well be an hour
     if len(texts) <= 12 and texts.str.fullmatch(r"\d+\+?").all() and texts.str.endswith("+").any():
         return  # a short top-coded scale, such as 0, 1, 2, 3+
     stray = ~like if not like.all() else pd.to_numeric(texts, errors="coerce").isna().to_numpy()
@@ -106,6 +118,21 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
         f"{name!r} looks numeric, but has {cells}; it is not a plain number in "
         f"{len(rows):,} of {len(labels):,} rows. Correct those cells, or empty them if they are missing. {as_factor}"
     )
+
+
+def _warn_of_doubtful_levels(texts: pd.Series, name: str, as_factor: str) -> None:
+    """Speak up about a factor that may be numbers in a form not foreseen above, or one label spelt in two ways."""
+    if len(texts) > MAX_LEVELS:
+        return  # it is about to be refused
+    lower = texts.str.normalize("NFKC").str.lower().str.replace(r" +", " ", regex=True).str.rstrip(".")
+    if len(texts) > _MANY_LEVELS and texts.str.contains(r"\d").mean() > 0.5:
+        doubt = f"has {len(texts):,} levels, such as {texts[0]!r}. If they are quantities, make them plain numbers"
+    elif (is_repeated := lower.duplicated()).any():
+        first, second = texts[lower == lower[is_repeated].iloc[0]].iloc[:2]
+        doubt = f"has both {first!r} and {second!r} as levels. If they mean the same, spell them alike"
+    else:
+        return
+    warnings.warn(f"The factor {name!r} {doubt}. {as_factor}", stacklevel=2)
 
 
 def _texts(labels: pd.Categorical) -> pd.Series:

@@ -1,5 +1,7 @@
 import gzip
+import tracemalloc
 import unicodedata
+import warnings
 
 import numpy as np
 import openpyxl
@@ -8,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cdajax.errors import InputError
-from cdajax.tables import delimited, limits
+from cdajax.tables import delimited, files, limits
 from cdajax.tables.design import build_design, formula_columns
 from cdajax.tables.files import read_table
 
@@ -64,6 +66,8 @@ FORMS = {
     "notes on two lines": CLEAN.replace("\n", ',"a\nb"\n'),
     "yes and no": outcomes("Yes", "no", "NO", "yes"),
     "true and false": outcomes("TRUE", "False", "false", "true"),
+    "y and n": outcomes("Y", "n", "N", "y"),
+    "t and f": outcomes("T", "F", "F", "T"),
 }
 
 
@@ -126,6 +130,29 @@ def test_parquet(tmp_path):
     assert list(design.groups["big"].labels) == [2**62, 2**62 + 1, 2**62]
 
 
+def test_polars_categories_keep_their_order_through_parquet(tmp_path):
+    polars = pytest.importorskip("polars")
+    for kind, names in [(polars.Categorical, ("x[b]", "x[c]")), (polars.Enum(["b", "c", "a"]), ("x[c]", "x[a]"))]:
+        frame = polars.DataFrame({"y": [0, 1, 0], "x": ["c", "a", "b"]}, {"y": int, "x": kind})
+        frame.write_parquet(tmp_path / "t.parquet")
+        assert build_design("y ~ x", read_table(tmp_path / "t.parquet"), columns={}).names[1:] == names
+
+
+def test_a_last_row_that_adds_up_the_others_is_announced(save):
+    with pytest.warns(UserWarning, match="'y' and 'n', line 5 is the sum"):
+        read_table(save("g,y,n\na,1,10\nb,2,20.5\nc,4,30\n,7,60.5\n"))
+    with warnings.catch_warnings(action="error"):
+        read_table(save("g,y,n\na,1,10\nb,2,20.5\nc,4,30\nd,7,60\n"))
+
+
+def test_a_frame_with_untidy_names_gives_the_same_design():
+    names = ["y ", unicodedata.normalize("NFD", "größe  cm"), " land", "id"]
+    assert_is_the_table(pd.DataFrame(ROWS[1:], columns=names).assign(land=lambda frame: frame.pop(" land")))
+    with pytest.raises(InputError, match="2 columns named 'y'"):
+        build_design("y ~ 1", {"y ": [0], " y": [1]}, columns={})
+    assert list(build_design("y ~ 1", {"y ": [0], "y": [1]}, columns={}).y) == [1]
+
+
 def test_excel(tmp_path):
     path = save_workbook(tmp_path / "t.xlsx", notes=[["About"]], data=[["Survey"], [], *ROWS[:3], [], *ROWS[3:]])
     frame = read_table(path, columns=formula_columns(FORMULA))
@@ -141,6 +168,8 @@ def test_excel(tmp_path):
     [
         ("x,z\n1.234,1\n5,1\n", {}, [1.234, 5]),
         ("x\tz\n1.234\t1\n5\t1\n", {}, [1.234, 5]),
+        ("x\tz\n12.500\t1.5\n980\t1\n", {}, [12.5, 980]),
+        ("x\tz\n12.500\t1\n980\t1\n", {"decimal": ","}, [12500, 980]),
         ("x;z\n1.234;1\n5;1\n", {"decimal": ","}, [1234, 5]),
         ("x;z\n1.234;1\n5;1\n", {"decimal": "."}, [1.234, 5]),
         ("x;z\n1,234;1,5\n5;1\n", {}, [1.234, 5]),
@@ -168,6 +197,9 @@ def test_values(save, text, options, expected):
         ("x;z\n5;1\n1.234;1\n", {}, "'1.234' in line 3, which could be 1.234 or 1234.*--decimal"),
         ('x,z\n"1,234",1\n', {}, "--decimal"),
         ('x,z\n1.234,"1,2"\n', {}, "--decimal"),
+        ("x\tz\n980\t1\n12.500\t1\n", {}, "'12.500' in line 3.*--decimal"),
+        ("x\tz\n1\t0\t1.5\n2\t1\t2.5\n", {}, "row names"),
+        ("g,x\na,1\nb,2\nTOTALE (all):,3\n", {}, "Line 4.*totals"),
         ("", {}, "empty"),
         (" \n\n", {}, "empty"),
         ("x,z\n", {}, "no rows"),
@@ -182,6 +214,7 @@ def test_values(save, text, options, expected):
         ("hour,z\n1,2\n", {"columns": ["huor"]}, "Did you mean 'hour'"),
         ("x z\n1 2\n", {"columns": ["x"]}, "--delimiter"),
         (bytes(range(256)), {}, "not a text table"),
+        (b"x\na\nb\0\n", {}, "Line 3 has the control character"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "cut short"),
         (b"PAR1\x15 and no more", {}, "cut short"),
         (b"PK\x03\x04 and no more", {}, "not a readable .xlsx"),
@@ -230,6 +263,65 @@ def test_limits(save, monkeypatch):
     monkeypatch.setattr(limits, "MAX_CELLS", 10)
     with pytest.raises(InputError, match="limits"):
         read_table(save(CLEAN))
+
+
+def test_a_large_gzip_file_is_measured_before_it_is_held(save, monkeypatch):
+    monkeypatch.setattr(files, "_CHUNK_BYTES", 2**12)
+    monkeypatch.setattr(files, "_UNMEASURED_BYTES", 2**13)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 2**24)
+    path = save(gzip.compress("\n".join(["x", *map(str, range(9000))]).encode()))
+    assert list(read_table(path)["x"]) == list(range(9000))
+    path = save(gzip.compress(b"x\n" + b"1\n" * 2**23, 1))
+    tracemalloc.start()
+    with pytest.raises(InputError, match="limits"):
+        read_table(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**21
+
+
+def test_a_frame_or_parquet_file_with_untidy_labels_gives_the_same_design(tmp_path):
+    frame = pd.DataFrame(ROWS[1:], columns=ROWS[0])
+    frame["land"] = ["NA ", unicodedata.normalize("NFD", "Côte"), "\u00a0D\u200bE", "NA"]
+    frame.to_parquet(tmp_path / "t.parquet")
+    for table in (frame, read_table(tmp_path / "t.parquet")):
+        assert build_design("y ~ 0 + land", table, columns={}).names == ("land[Côte]", "land[DE]", "land[NA]")
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["8:15", "17:05:30", "9:40 PM"], "dates or times"),
+        (["2 Jan 2024", "03-Feb-24", "March 4, 2024"], "dates or times"),
+        (["USD 1.50", "R$ 2.25", "CHF 3"], "unit"),
+    ],
+)
+def test_quantities_written_as_text_are_no_factor(cells, message):
+    with pytest.raises(InputError, match=message):
+        build_design("y ~ x", {"y": [0, 1, 0], "x": cells}, columns={})
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ([f"{k}h{k % 60}" for k in range(300)], "300 levels"),
+        (["male", "Male", "female"], "both 'Male' and 'male'"),
+        (["DE", "FR", "DE."], "both 'DE' and 'DE.'"),
+        (["DE", "FR", "ＤＥ"], "both 'DE' and 'ＤＥ'"),
+        (["New York", "New  York"], "both 'New  York' and 'New York'"),
+    ],
+)
+def test_a_doubtful_factor_is_announced_unless_it_is_declared(cells, message):
+    table = {"y": np.arange(len(cells)) % 2, "x": cells}
+    with pytest.warns(UserWarning, match=message):
+        build_design("y ~ x", table, columns={})
+    with warnings.catch_warnings(action="error"):
+        build_design("y ~ C(x)", table, columns={})
+
+
+def test_initials_are_an_outcome_only_in_their_own_pair():
+    with pytest.raises(InputError, match="an outcome must be"):
+        build_design("y ~ 1", {"y": ["N", "F"]}, columns={})
 
 
 def test_a_clean_file_is_read_exactly_and_never_line_by_line(save, monkeypatch):
