@@ -8,6 +8,7 @@ import typer
 from cdajax.commands.compare import compare
 from cdajax.commands.doctor import doctor
 from cdajax.commands.fit import demo, fit, run
+from cdajax.commands.predict import predict
 from cdajax.errors import InputError, printable
 
 app = typer.Typer(
@@ -17,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, fit, run, compare, doctor):
+for command in (demo, fit, run, predict, compare, doctor):
     app.command()(command)
 
 

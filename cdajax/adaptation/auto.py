@@ -1,6 +1,5 @@
 """The choice between CDA and NUTS."""
 
-import jax
 from jax import Array
 
 from cdajax.adaptation.cda import plan_cda_with_pilot
@@ -8,6 +7,7 @@ from cdajax.adaptation.nuts import plan_nuts
 from cdajax.adaptation.pilot import cda_cost, gradient_cost, run_pilot
 from cdajax.adaptation.plan import Plan
 from cdajax.models.regression import Regression
+from cdajax.random.streams import split_on_host
 
 # On a normal posterior that is perfectly whitened, NUTS needs about this many gradients for an effective draw.
 _BEST_NUTS_GRADIENTS = 5
@@ -16,7 +16,8 @@ _NUTS_PILOT_STEPS = 100
 
 def plan_auto(model: Regression, key: Array, chains: int, warmup: int | None) -> Plan:
     """Pilot CDA, and pilot NUTS too unless it could not win. The plan's `sampler_reason` says what decided."""
-    plan, pilot = plan_cda_with_pilot(model, key, chains, warmup)
+    cda_key, nuts_key, pilot_key = split_on_host(key, 3)
+    plan, pilot = plan_cda_with_pilot(model, cda_key, chains, warmup)
     # Both costs are in gradients of the full log density per effective draw.
     gradient = gradient_cost(*model.rows.design.shape)
     cost = cda_cost(plan.sampler, pilot) / pilot.efficiency() / gradient
@@ -24,7 +25,6 @@ def plan_auto(model: Regression, key: Array, chains: int, warmup: int | None) ->
     if cost < _BEST_NUTS_GRADIENTS:
         return plan._replace(notes={"sampler_reason": f"{reason} NUTS needs {_BEST_NUTS_GRADIENTS} at its best"})
 
-    nuts_key, pilot_key = jax.random.split(jax.random.fold_in(key, 2))
     rival = plan_nuts(model, nuts_key, chains, warmup)
     trial = run_pilot(rival.sampler, pilot_key, pilot.positions, _NUTS_PILOT_STEPS)
     rival_cost = max(trial.stats["n_steps"] / trial.efficiency(), _BEST_NUTS_GRADIENTS)

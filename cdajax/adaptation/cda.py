@@ -10,7 +10,7 @@ import numpy as np
 from blackjax.adaptation.base import AdaptationResults
 from jax import Array
 
-from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, run_pilot
+from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, first_chains, run_pilot
 from cdajax.adaptation.plan import Plan, dispersed_starts
 from cdajax.adaptation.survey import Survey, build_guide, build_thinning, surrogate_size, survey_rows
 from cdajax.calibration.latents import find_latent
@@ -20,6 +20,7 @@ from cdajax.kernels import cda
 from cdajax.kernels.chains import Sampler, start_chains
 from cdajax.kernels.trajectory import Trajectory
 from cdajax.models.regression import Position, Regression
+from cdajax.random.streams import split_on_host
 
 _DEFAULT_WARMUP = 200
 _LEAST_PILOT = 50
@@ -28,6 +29,9 @@ _TARGET_LEAPFROG_ACCEPTANCE = 0.85
 _TRAJECTORY_LENGTH = 1.5
 _MOST_LEAPFROG_STEPS = 256
 _REFITS = 2
+_STEP_SIZE_ROUNDS = 12
+# Up to these sizes, a pilot with all of a run's chains costs less than compiling the kernel for a second width.
+_MOST_SHARED_CHAINS, _MOST_SHARED_COLUMNS = 128, 32
 
 
 class Options(NamedTuple):
@@ -73,25 +77,30 @@ def _tune_trajectory(
     sampler: Sampler, survey: Survey, key: Array, positions: Position, step_size: float, num_steps: int
 ) -> tuple[Sampler, Pilot]:
     """Find a step size by stochastic approximation, then run a pilot with it."""
-    guide, rounds = build_guide(sampler.model, survey), 12
+    guide, (*round_keys, last_key) = build_guide(sampler.model, survey), split_on_host(key, _STEP_SIZE_ROUNDS + 1)
 
     def steered(step_size: float) -> Sampler:
         leaps = min(math.ceil(_TRAJECTORY_LENGTH / step_size), _MOST_LEAPFROG_STEPS)
         return _with(sampler, trajectory=Trajectory(guide, survey.scale, np.float64(step_size), np.int32(leaps)))
 
-    for index in range(rounds):
-        trial = run_pilot(steered(step_size), jax.random.fold_in(key, index), positions, max(num_steps // 20, 5))
+    for index, round_key in enumerate(round_keys):
+        trial = run_pilot(steered(step_size), round_key, positions, max(num_steps // 20, 5))
         error = trial.stats["leapfrog_acceptance_rate"] - _TARGET_LEAPFROG_ACCEPTANCE
         positions, step_size = trial.positions, min(step_size * math.exp(4 * error / (index + 2) ** 0.7), 1.0)
-    return steered(step_size), run_pilot(steered(step_size), jax.random.fold_in(key, rounds), positions, num_steps)
+    return steered(step_size), run_pilot(steered(step_size), last_key, positions, num_steps)
 
 
 def _tune(
-    model: Regression, key: Array, num_steps: int, options: Options, position: Position | None
+    model: Regression,
+    key: Array,
+    num_steps: int,
+    options: Options,
+    position: Position | None,
+    chains: int = PILOT_CHAINS,
 ) -> tuple[Sampler, Pilot]:
     """Return the tuned kernel and its last pilot. Each stage of warm-up runs four chains for `num_steps` steps."""
     num_steps = max(num_steps, _LEAST_PILOT)
-    start_key, pilot_key, *tuning_keys = jax.random.split(key, 3 + _REFITS)
+    start_key, pilot_key, *tuning_keys = split_on_host(key, 3 + _REFITS)
     data = jax.device_put(model)
     survey = survey_rows(data, *model.laplace, options.radius)
     thinning, size = build_thinning(data, survey), options.size or surrogate_size(data, survey)
@@ -99,9 +108,10 @@ def _tune(
     calibration = calibrate(data, model.initial_position(), latent=options.latent, size=size)
     parameters = {"calibration": calibration, "thinning": thinning, "trajectory": None}
     sampler = Sampler(cda.as_top_level_api, data, parameters, (("num_sweeps", options.num_sweeps),))
-    starts = dispersed_starts(model, start_key, PILOT_CHAINS)
+    is_shared = chains <= _MOST_SHARED_CHAINS and len(model.names) <= _MOST_SHARED_COLUMNS
+    starts = dispersed_starts(model, start_key, max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS)
     if position is not None:
-        starts = jax.tree.map(lambda all_chains, first: all_chains.at[0].set(first), starts, position)
+        starts = jax.tree.map(lambda all_chains, first: np.concatenate([first[None], all_chains[1:]]), starts, position)
 
     # The surrogate is Gaussian in a dispersion, whose true tails are heavier, and a pilot is too short to show that.
     is_hard = model.family.dispersion is not None if options.trajectory is None else options.trajectory
@@ -111,7 +121,7 @@ def _tune(
             return sampler, pilot
         starts = pilot.positions
 
-    survey = survey_rows(data, *model.laplace, options.radius)
+    survey, starts = survey_rows(data, *model.laplace, options.radius), first_chains(starts)
     sampler, pilot = _tune_trajectory(sampler, survey, tuning_keys[0], starts, len(survey.center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:
         survey = survey_rows(data, *_refit_normal(survey, pilot), options.radius)
@@ -136,8 +146,8 @@ def plan_cda_with_pilot(
     model: Regression, key: Array, chains: int, warmup: int | None, options: Options | None = None
 ) -> tuple[Plan, Pilot]:
     warmup = _DEFAULT_WARMUP if warmup is None else warmup
-    tune_key, start_key = jax.random.split(key)
-    sampler, pilot = _tune(model, tune_key, warmup, options or Options(), None)
+    tune_key, start_key = split_on_host(key)
+    sampler, pilot = _tune(model, tune_key, warmup, options or Options(), None, chains)
     return Plan("cda", sampler, dispersed_starts(model, start_key, chains), burn_in=warmup), pilot
 
 

@@ -22,6 +22,7 @@ from cdajax.kernels.mixed.transport import Transport, pack
 from cdajax.models.mixed import Mixed
 from cdajax.models.mixed_approximation import Approximation, refit
 from cdajax.models.regression import Position
+from cdajax.random.streams import split_on_host
 
 # Past a quarter turn, draws are anticorrelated given the scores, which offsets the correlation that the scores bring.
 _TURN = 2.1
@@ -196,7 +197,7 @@ def should_vectorize(model: Mixed) -> bool:
 def plan_mixed(model: Mixed, key: Array, chains: int, warmup: int | None = None) -> Plan:
     """Tune on one chain for `warmup` steps; then every chain starts afresh, and discards a quarter as many."""
     warmup = 200 if warmup is None else warmup
-    tuning_key, start_key = jax.random.split(key)
+    tuning_key, start_key = split_on_host(key)
     (_, parameters), _, fit = _warm_up(model, tuning_key, model.initial_position(), warmup)
     notes = {name: parameters[name] for name in ("num_leapfrog_steps", "num_sweeps")}
     # A loop that is known to run once is compiled away, and with it some copies of every row.

@@ -16,6 +16,7 @@ from cdajax.kernels.mixed.nuts import Block, Coordinates
 from cdajax.models.mixed import Mixed
 from cdajax.models.mixed_approximation import Approximation
 from cdajax.models.regression import Position
+from cdajax.random.streams import split_on_host
 
 
 def _suits_centring(fit: Approximation, k: int) -> bool:
@@ -63,7 +64,7 @@ def plan_mixed_nuts(
     `centered` sets the form of every term. By default each gets the one that its data favour.
     """
     warmup = warmup_steps(warmup)
-    tuning_key, start_key = jax.random.split(key)
+    tuning_key, start_key = split_on_host(key)
     on_device, coordinates = jax.device_put((model, find_coordinates(model, centered)))
     start = _join(on_device, coordinates, model.initial_position())
     logdensity = Partial(Coordinates.logdensity, coordinates, on_device)

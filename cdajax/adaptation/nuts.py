@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from cdajax.adaptation.plan import Plan
+from cdajax.adaptation.plan import Plan, positions_at
 from cdajax.adaptation.window import adapt_nuts, warmup_steps
 from cdajax.kernels import nuts
 from cdajax.kernels.chains import Sampler
@@ -15,8 +15,6 @@ from cdajax.models.regression import Regression
 _LEAST_BURN_IN = 20
 _START_SPACING = 17
 _CACHED_ENTRIES = 2_000_000
-
-_unflatten_all = jax.jit(jax.vmap(Regression.unflatten, (None, 0)))
 
 
 def arrange(sampler: Sampler, vectorize: bool) -> Sampler:
@@ -47,5 +45,5 @@ def plan_nuts(
     logdensity = Partial(nuts.whitened_logdensity, alone.model, center, scale, alone.parameters["columns"])
     tuned, visited = adapt_nuts(logdensity, key, 0 * center, warmup, dense_mass=dense_mass, visits=set(steps))
     alone.parameters.update(tuned)
-    starts = _unflatten_all(alone.model, center + np.array([visited[step] for step in steps]) @ scale.T)
+    starts = positions_at(model, center + np.array([visited[step] for step in steps]) @ scale.T)
     return Plan("nuts", arrange(alone, True) if vectorize else alone, starts, burn_in=max(warmup // 10, _LEAST_BURN_IN))

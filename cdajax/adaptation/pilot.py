@@ -30,24 +30,28 @@ class Pilot(NamedTuple):
         return float(np.clip((1 - lag_one) / (1 + max(lag_one, 0)), 1e-6, 1))
 
 
+def first_chains(positions: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:PILOT_CHAINS], positions)
+
+
 def run_pilot(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
-    """Run `num_steps` steps from `positions`, and leave out the first fifth."""
+    """Run `num_steps` steps from `positions`, and report on the first `PILOT_CHAINS` after a fifth of the steps."""
     return Pilot(*remembered("pilot", lambda: _run(sampler, key, positions, num_steps)))
 
 
 def _run(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
     model: Regression = sampler.model
-    keys, states, pieces = chain_keys(key, PILOT_CHAINS), start_chains(sampler, positions), []
+    keys, states, pieces = chain_keys(key, len(positions["beta"])), start_chains(sampler, positions), []
     for first in range(0, num_steps, STRETCH_LENGTH):
         count = min(STRETCH_LENGTH, num_steps - first)
         stretch = advance(sampler, keys, states, first, count, 1, STRETCH_LENGTH, None, Moments(0, {}, {}))
         states = stretch.states
         pieces.append(stretch.on_host(count))
-    draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :], *pieces)
+    draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :, :PILOT_CHAINS], *pieces)
     thetas = draws["beta"] @ np.asarray(model.from_user).T
     if "dispersion" in draws:
         thetas = np.dstack([thetas, np.log(draws["dispersion"])])
-    return Pilot(states.position, thetas, {name: float(values.mean()) for name, values in stats.items()})
+    return Pilot(first_chains(states.position), thetas, {name: float(values.mean()) for name, values in stats.items()})
 
 
 def gradient_cost(num_rows: int, width: int) -> float:

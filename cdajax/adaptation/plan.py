@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cdajax.kernels.chains import Sampler, chain_keys
+from cdajax.kernels.chains import Sampler
 from cdajax.models.regression import Position, Regression
+from cdajax.random.streams import host_generator
 
 _OVERDISPERSION = 1.5
 
@@ -40,12 +40,13 @@ class Plan(NamedTuple):
 
 def dispersed_starts(model: Regression, key: Array, chains: int) -> Position:
     """Draw starting points from a widened Laplace approximation, so that R-hat can tell if the chains have met."""
-    return _draw_starts(model, key, *model.laplace, chains)
+    center, scale = model.laplace
+    return positions_at(
+        model, center + _OVERDISPERSION * host_generator(key).normal(size=(chains, len(center))) @ scale.T
+    )
 
 
-@jax.jit(static_argnums=4)
-def _draw_starts(model: Regression, key: Array, center: Array, scale: Array, chains: int) -> Position:
-    def one(key: Array) -> Position:
-        return model.unflatten(center + _OVERDISPERSION * scale @ jax.random.normal(key, jnp.shape(center)))
-
-    return jax.vmap(one)(chain_keys(key, chains))
+def positions_at(model: Regression, thetas: np.ndarray) -> Position:
+    """Do `model.unflatten` to each row, on the host."""
+    positions: Any = {"beta": thetas[:, : len(model.names)] @ np.asarray(model.to_user).T}
+    return positions if model.family.dispersion is None else positions | {"log_dispersion": thetas[:, -1]}

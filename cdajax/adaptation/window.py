@@ -71,11 +71,11 @@ def adapt_nuts(
     leaves, structure = jax.tree.flatten(_start(logdensity, position, step_size, not dense_mass))
 
     def one_step(number: int, progress: Any) -> Any:
-        carry = _step(logdensity, key, number, *schedule[number], structure.unflatten(progress[0]))
+        carry = _step(logdensity, key, number, *schedule[number], jax.tree.unflatten(structure, progress[0]))
         position = np.asarray(carry.state.position)  # which waits for the step, so that Ctrl-C is heard
         return jax.tree.leaves(carry), [*progress[1], position] if number in visits else progress[1]
 
     leaves, visited = resumable_loop("window", num_steps, one_step, (leaves, []))
-    _, averaging, mass = jax.device_get(structure.unflatten(leaves))
+    _, averaging, mass = jax.device_get(jax.tree.unflatten(structure, leaves))
     parameters = {"step_size": np.exp(averaging.log_step_size_avg), "inverse_mass_matrix": mass.inverse_mass_matrix}
     return parameters, dict(zip(sorted(visits), visited, strict=True))

@@ -49,7 +49,7 @@ def use_compilation_cache(folder: Path | None) -> None:
     """
     import jax
 
-    if folder is None and jax.config.jax_compilation_cache_dir is not None:
+    if folder is None and jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with suppress(OSError, RuntimeError):  # with no home to write in, a job just compiles again
         folder = folder or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cdajax")

@@ -11,7 +11,7 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from cdajax.random.streams import fast_key
+from cdajax.random.streams import as_key, key_words
 
 # Pilot runs and sampling use the same length, so that they share one compiled program.
 STRETCH_LENGTH = 1000
@@ -72,7 +72,7 @@ class Stretch(NamedTuple):
 
 def chain_keys(key: Array, num_chains: int) -> Array:
     """Return a key for each chain, which depends on its index and not on how many there are."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(fast_key(key), jnp.arange(num_chains))
+    return as_key(key_words(key, num_chains))
 
 
 @jax.jit

@@ -20,8 +20,8 @@ from cdajax.kernels.pooling import pooled_sum
 from cdajax.models.differences import remainder_changes
 from cdajax.models.regression import Regression
 from cdajax.models.rows import Rows, sum_over_rows
-from cdajax.random.noise import substream
 from cdajax.random.poisson import poisson_at_least
+from cdajax.random.streams import substream
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cdajax.random.noise import box_muller, open_uniform, substream
+from cdajax.random.noise import box_muller, open_uniform
+from cdajax.random.streams import substream
 
 ENVELOPE = 6.33
 """C. The supremum of excess(x)/x is 6.3124."""

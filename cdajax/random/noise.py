@@ -8,15 +8,6 @@ from jax import Array
 from jax.typing import DTypeLike
 
 
-def substream(key: Array, index: Array | int) -> Array:
-    """Return the `index`-th neighbour of a Philox key, itself at index 0.
-
-    Philox gives unrelated streams for any two distinct keys, so this does the job of `fold_in` without its hash, which
-    XLA compiles to a dozen scalar kernels. Use it only on a fresh key from `fast_key`.
-    """
-    return jax.random.wrap_key_data(jax.random.key_data(key) + jnp.asarray(index, jnp.uint32), impl="philox4x32")
-
-
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Draw uniforms at the midpoints of JAX's grid, so that none is 0, 1/2 or 1."""
     # Without the barrier XLA may run the generator again in every kernel that reads the uniforms.

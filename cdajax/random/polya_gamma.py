@@ -15,8 +15,8 @@ from cdajax.errors import InputError
 from cdajax.random.cornish_fisher import approximate_quantile
 from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
 from cdajax.random.jumps import jump_sum
-from cdajax.random.noise import box_muller, open_uniform, substream
-from cdajax.random.streams import fast_key
+from cdajax.random.noise import box_muller, open_uniform
+from cdajax.random.streams import fast_key, substream
 
 EXACT_UP_TO = 16.0
 

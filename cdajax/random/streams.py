@@ -1,7 +1,8 @@
-"""Cheap random numbers for the inner loops."""
+"""Keys that are cheap to compile and to use."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -13,5 +14,33 @@ def fast_key(key: Array) -> Array:
     """
     words = jax.random.key_data(key)
     if words.shape == (2,):  # a Threefry key fits Philox as it is, so the hash below need not be a loop either
-        key = jax.random.wrap_key_data(words, impl="philox4x32")
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+        key = as_key(words)
+    return as_key(jax.random.bits(key, (2,), jnp.uint32))
+
+
+def substream(key: Array, index: Array | int) -> Array:
+    """Return the `index`-th neighbour of a Philox key, itself at index 0.
+
+    Philox gives unrelated streams for any two distinct keys, so this does the job of `fold_in` without its hash, which
+    XLA compiles to a dozen scalar kernels. Use it only on a fresh key from `fast_key`.
+    """
+    return as_key(jax.random.key_data(key) + jnp.asarray(index, jnp.uint32))
+
+
+def host_generator(key: Array) -> np.random.Generator:
+    """Return NumPy's generator seeded by a key. Unlike JAX's, it compiles nothing."""
+    return np.random.Generator(np.random.PCG64(np.asarray(jax.random.key_data(key)).tolist()))
+
+
+def as_key(words: np.ndarray | Array) -> Array:
+    """Return a Philox key for each pair of 32-bit `words`."""
+    return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+def key_words(key: Array, count: int) -> np.ndarray:
+    """Return the words (count, 2) of new keys. Each depends on its index, and not on how many there are."""
+    return host_generator(key).bit_generator.random_raw(count).astype("<u8").view("<u4").reshape(count, 2)
+
+
+def split_on_host(key: Array, count: int = 2) -> list[Array]:
+    return [as_key(words) for words in key_words(key, count)]

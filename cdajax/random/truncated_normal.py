@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.scipy.special import erfc, ndtri
 from jax.typing import ArrayLike
 
-from cdajax.random.noise import open_uniform, substream
-from cdajax.random.streams import fast_key
+from cdajax.random.noise import open_uniform
+from cdajax.random.streams import fast_key, substream
 
 TAIL_FROM = 5.0
 """With the bound further out than this, inversion would find a small draw as the difference of two large numbers."""

@@ -10,7 +10,8 @@ from jax import Array
 
 from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError
-from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Stretch, chain_keys
+from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Stretch
+from cdajax.random.streams import as_key, key_words
 from cdajax.sampling.devices import Layout
 from cdajax.sampling.identity import digest
 from cdajax.sampling.record import Snapshot
@@ -33,9 +34,7 @@ class Chains:
     ) -> None:
         self._plan, self._keep, self._layout = plan, settings.keep, layout
         self._sampler = layout.place(plan.sampler)
-        keys = chain_keys(key, settings.chains)
-        words = layout.scatter(np.asarray(jax.random.key_data(keys)))
-        self._keys = jax.random.wrap_key_data(words, impl=jax.random.key_impl(keys))
+        self._keys = as_key(layout.scatter(key_words(key, settings.chains)))
         stored = sum(np.prod(shapes[name], dtype=int) for name in settings.keep or shapes)
         self.length = int(np.clip(_STRETCH_BYTES // (8 * settings.chains * stored), 1, STRETCH_LENGTH))
 
@@ -71,7 +70,7 @@ class Chains:
         fresh, structure = jax.tree.flatten(self._states)
         is_alike = [leaf.shape[1:] for leaf in fresh] == [leaf.shape[1:] for leaf in snapshot.leaves]
         if is_alike and snapshot.kernel == self._kernel:
-            self._states = structure.unflatten(self._layout.scatter(snapshot.leaves))
+            self._states = jax.tree.unflatten(structure, self._layout.scatter(snapshot.leaves))
         else:
             warnings.warn(
                 "Tuning came out differently here, as it can on other hardware or versions. The chains go on from "

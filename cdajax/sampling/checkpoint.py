@@ -34,7 +34,9 @@ class Checkpoint:
         self.journal: dict[str, Any] = warmup["entries"] if warmup and warmup["versions"] == versions() else {}
         self._has_labels = self._folder.read("labels") is not None
         self.snapshot, self.record = self._folder.latest(draws)
-        self._saved_steps, self._saved_count = (self.snapshot.steps, self.snapshot.count) if self.snapshot else (-1, 0)
+        self._saved_steps, self._saved_count = (
+            (self.snapshot.steps, self.snapshot.num_draws) if self.snapshot else (-1, 0)
+        )
         self._started = self._last_save = time.monotonic()
         self._cost, self._journal_has_news = 0.0, False
         self._thread = ThreadPoolExecutor(1)
@@ -94,10 +96,10 @@ class Checkpoint:
         if not self._has_labels:
             self._write("labels", None, self._labels)
             self._has_labels = True
-        _write_draws(self.record, self._saved_count, snapshot.count, self._write)
+        _write_draws(self.record, self._saved_count, snapshot.num_draws, self._write)
         self._write("state", snapshot.steps, snapshot._asdict())
         self._remove("state", lambda steps: steps < self._saved_steps)
-        self._saved_steps, self._saved_count = snapshot.steps, snapshot.count
+        self._saved_steps, self._saved_count = snapshot.steps, snapshot.num_draws
 
     def _remove(self, kind: str, is_spare: Callable[[int], bool]) -> None:
         for number in filter(is_spare, self._folder.numbers(kind)):

@@ -25,7 +25,7 @@ _USABLE_SHARE = 0.5
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _start_on_mesh(mesh: Mesh, specs: tuple, sampler: Sampler, positions: Any) -> Any:
-    in_specs = jax.tree.structure(sampler).unflatten(specs), _BY_CHAIN
+    in_specs = jax.tree.unflatten(jax.tree.structure(sampler), specs), _BY_CHAIN
     return jax.shard_map(start_chains, mesh=mesh, in_specs=in_specs, out_specs=_BY_CHAIN, check_vma=False)(
         sampler, positions
     )
@@ -34,7 +34,15 @@ def _start_on_mesh(mesh: Mesh, specs: tuple, sampler: Sampler, positions: Any) -
 @partial(jax.jit, static_argnums=(0, 1, 8, 9))
 def _advance_on_mesh(mesh: Mesh, specs: tuple, sampler: Sampler, *arguments: Any) -> Stretch:
     *traced, length, keep, moments = arguments
-    in_specs = jax.tree.structure(sampler).unflatten(specs), _BY_CHAIN, _BY_CHAIN, _WHOLE, _WHOLE, _WHOLE, _MOMENTS
+    in_specs = (
+        jax.tree.unflatten(jax.tree.structure(sampler), specs),
+        _BY_CHAIN,
+        _BY_CHAIN,
+        _WHOLE,
+        _WHOLE,
+        _WHOLE,
+        _MOMENTS,
+    )
     by_draw: Any = Spec(None, _CHAIN_AXIS)
     return jax.shard_map(
         lambda *local: advance(*local[:-1], length, keep, local[-1]),
@@ -46,7 +54,7 @@ def _advance_on_mesh(mesh: Mesh, specs: tuple, sampler: Sampler, *arguments: Any
 
 
 def _specs(sampler: Sampler) -> tuple:
-    return tuple(leaf.sharding.spec if isinstance(leaf, jax.Array) else _WHOLE for leaf in jax.tree.leaves(sampler))
+    return tuple(_WHOLE if isinstance(leaf, int | float) else leaf.sharding.spec for leaf in jax.tree.leaves(sampler))
 
 
 @dataclass(frozen=True)

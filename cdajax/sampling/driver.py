@@ -11,6 +11,7 @@ from jax import Array
 from cdajax.adaptation.journal import keeping_journal
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
+from cdajax.random.streams import as_key, split_on_host
 from cdajax.sampling.chains import Chains
 from cdajax.sampling.checkpoint import Checkpoint
 from cdajax.sampling.devices import Layout
@@ -46,7 +47,7 @@ class Driver:
         started = time.perf_counter()
         self.report("tuning" if snapshot is None else f"resuming at draw {record.count}", 0, 0)
         with jax.enable_x64(True), jax.default_device(self.layout.setup_device):
-            plan_key, chain_key = jax.random.split(jax.random.key(self.settings.seed))
+            plan_key, chain_key = split_on_host(as_key(np.array(divmod(self.settings.seed, 2**32), np.uint32)))
             plan, attrs = self._tune(plan_key)
         with jax.enable_x64(self.settings.dtype == "float64"):
             chains = Chains(plan, chain_key, self.settings, variable_shapes(self.model), self.layout, snapshot)

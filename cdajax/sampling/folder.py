@@ -48,7 +48,7 @@ class Folder:
         """Return the newest state whose draws are all whole, and up to `capacity` of those draws."""
         contents = (self.read("state", steps) for steps in self.numbers("state"))
         states = [Snapshot(**each | {"moments": Moments(*each["moments"])}) for each in contents if each is not None]
-        stored = states[0].count if states else 0
+        stored = states[0].num_draws if states else 0
         record = Record(stored if capacity is None else capacity)
         while record.count < (wanted := min(stored, record.capacity)):
             pieces = self.read("draws", record.count)
@@ -57,11 +57,11 @@ class Folder:
                 break
             record.append(pieces)
 
-        usable = (state for state in states if record.count >= wanted or state.count <= record.count)
+        usable = (state for state in states if record.count >= wanted or state.num_draws <= record.count)
         snapshot = next(usable, None)
-        record.count = min(record.count, snapshot.count if snapshot else 0)
+        record.count = min(record.count, snapshot.num_draws if snapshot else 0)
         if self.damaged:
-            fallback = f"the checkpoint at {snapshot.count:,} draws" if snapshot else "the start of the chains"
+            fallback = f"the checkpoint at {snapshot.num_draws:,} draws" if snapshot else "the start of the chains"
             names = ", ".join(dict.fromkeys(self.damaged))
             warnings.warn(f"Missing or damaged in {self.path}: {names}. Falling back to {fallback}.", stacklevel=2)
         return snapshot, record

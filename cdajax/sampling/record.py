@@ -9,14 +9,14 @@ from cdajax.kernels.chains import Moments
 
 
 class Snapshot(NamedTuple):
-    """The chains after `steps` steps, which gave `count` draws each.
+    """The chains after `steps` steps, which gave `num_draws` draws each.
 
     `positions` are in the user's terms. `leaves` are the arrays of the kernel's states, which mean something only to
     the tuned kernel whose digest is `kernel`. `attrs` are those of the result so far.
     """
 
     steps: int
-    count: int
+    num_draws: int
     positions: dict[str, np.ndarray]
     kernel: str
     leaves: list[np.ndarray]

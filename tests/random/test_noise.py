@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from cdajax.random.noise import box_muller, open_uniform, substream
-from cdajax.random.streams import fast_key
+from cdajax.random.noise import box_muller, open_uniform
+from cdajax.random.streams import fast_key, substream
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

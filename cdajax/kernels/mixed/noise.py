@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from cdajax.kernels.mixed.arithmetic import log, sine, stored
-from cdajax.random.noise import open_uniform, substream
+from cdajax.random.noise import open_uniform
+from cdajax.random.streams import substream
 
 _STRIDE = 0x9E3779B97F4A7C15
 _ONE_BITS = 0x3FF0000000000000
