@@ -185,6 +185,7 @@ def draw_bins(axes: Axes, table: pd.DataFrame) -> None:
     axes.plot(places[missed], table["observed"][missed], "o", color="#c0392b", markersize=8, clip_on=False)
     axes.set(xticks=places, xlim=(0.4, len(table) + 0.6), xlabel="bin, from low risk to high", ylabel="events")
     axes.set_ylim(bottom=max(axes.get_ylim()[0], 0))
+    axes.locator_params(axis="y", integer=True, nbins=6)
     axes.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), handlelength=1.5)
 
 

@@ -17,7 +17,7 @@ from cdajax.sampling.diagnostics import DIAGNOSTICS, checked_levels, convergence
 _RATIOS = {"logit": "odds_ratio", "log": "rate_ratio", "cloglog": "hazard_ratio"}
 _ESTIMATES = ["mean", "sd", "q2.5", "q97.5"]
 _ALL_LEVELS_CHECKED_UP_TO = 1000
-_BLOCK_CELLS = 2**21
+_BLOCK_CELLS = 2**18
 
 
 def variables_of(result: Any) -> dict[str, xr.DataArray]:
@@ -44,11 +44,11 @@ def _estimates(draws: np.ndarray) -> np.ndarray:
     step, parts = max(1, _BLOCK_CELLS // len(draws)), []
     for start in range(0, draws.shape[1], step):
         block = np.array(draws[:, start : start + step].T, dtype=float, order="C")
-        block.sort(axis=1)  # several times faster than the partial sorts in np.quantile
-        places = np.array([0.025, 0.975, 0.5]) * (len(draws) - 1)
-        below, above = block[:, np.floor(places).astype(int)], block[:, np.ceil(places).astype(int)]
         sd = block.std(axis=1, ddof=min(1, len(draws) - 1))
-        parts.append(np.column_stack([block.mean(axis=1), sd, below + (above - below) * (places % 1)]))
+        mean = block.mean(axis=1)
+        parts.append(
+            np.column_stack([mean, sd, *np.quantile(block, [0.025, 0.975, 0.5], axis=1, overwrite_input=True)])
+        )
     return np.concatenate(parts)
 
 

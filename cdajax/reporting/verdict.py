@@ -13,6 +13,7 @@ from cdajax.sampling.diagnostics import find_problems, one_line
 
 _MOST_NAMED = 8
 _FEW_EVENTS_PER_COEFFICIENT = 3
+_UNSOUND_REFERENCE = " The other levels are measured against the reference, so choose another with T(g, 'level')."
 _MOSTLY_PRIOR = 0.6  # posterior sd over prior scale; each of two equal columns has 0.71
 
 
@@ -90,6 +91,7 @@ def _data_cautions(model: Any, fixed: Regression) -> tuple[list[str], bool]:
                 f"There are {words} in {_listing(names)}. The data give such a category's risk only its {limit} limit, "
                 "so the size of its effect comes from the prior. Report that limit, merge the category with another, "
                 "or make its factor a group term such as (1|g)."
+                + (_UNSOUND_REFERENCE if any("reference level" in name for name in names) else "")
             )
     if events < _FEW_EVENTS_PER_COEFFICIENT * len(fixed.names):
         cautions.append(
