@@ -180,5 +180,5 @@ def predict(
         values, coords = np.empty((rows.count, len(STATISTICS))), {"row": rows.labels, "statistic": list(STATISTICS)}
         for some, block in predicted_blocks(predictor, rows, kind):
             values[some] = summarise(block, interval)
-    attrs = {"approximate": int(bool(predictor.approximated))} | ({} if interval is None else {"interval": interval})
+    attrs = {"approximate": int(predictor.is_approximate)} | ({} if interval is None else {"interval": interval})
     return xr.DataArray(values, {dim: (dim, np.asarray(own)) for dim, own in coords.items()}, list(coords), kind, attrs)

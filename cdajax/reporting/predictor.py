@@ -57,7 +57,7 @@ class Predictor:
 
     def __init__(self, model: SavedModel, result: Any, *, draws: int | None = None, seed: int = 0) -> None:
         self.model, self.seed = model, seed
-        self._draws, self._moments = check_result(result, model.recipe, model.family_name, model.family.link)
+        self._draws, self._moments = check_result(result, model.recipe, model.facts)
         if "beta" not in self._draws:
             raise InputError("The result has no draws of 'beta', since `keep` left them out. Sample again with them.")
         if draws is not None and draws < self._draws.sizes["draw"]:
@@ -69,6 +69,10 @@ class Predictor:
         self.approximated: set[str] = set()
         self.unseen: dict[str, tuple] = {}
         self._held: dict[str, np.ndarray] = {}
+
+    @property
+    def is_approximate(self) -> bool:
+        return bool(self.approximated or self._draws.attrs.get("approximate"))
 
     def has(self, name: str) -> bool:
         return _storable(name) in self._draws

@@ -35,16 +35,20 @@ def as_result(groups: Mapping[str, xr.Dataset]) -> Any:
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
-def check_result(result: Any, recipe: Recipe, family: str, link: str) -> tuple[xr.Dataset, xr.Dataset]:
-    """Require that `result` is this model's. Return its posterior or else its prior, and the moments of the rest."""
+def check_result(result: Any, recipe: Recipe, facts: Mapping[str, Any]) -> tuple[xr.Dataset, xr.Dataset]:
+    """Require that `result` is this model's. Return its posterior or else its prior, and the moments of the rest.
+
+    `facts` are what the result's attributes must say, where it has them.
+    """
     groups = groups_of(result)
     draws, moments = groups.get("posterior", groups.get("prior")), groups.get("posterior_moments", xr.Dataset())
     if draws is None or not {"chain", "draw"} <= set(draws.dims):
         raise InputError("The result has no posterior with a chain and a draw dimension. Pass what sample returned.")
     cure = "Pass the model that was sampled."
-    for key, own in {"family": family, "link": link, "formula": recipe.formula}.items():
-        if own is not None and draws.attrs.get(key, own) != own:
-            raise InputError(f"The result's {key} is {draws.attrs[key]!r}, but the model's is {own!r}. {cure}")
+    for key, own in facts.items():
+        theirs = draws.attrs.get(key, own)
+        if own is not None and not (np.isclose(theirs, own, 1e-12) if isinstance(own, float) else theirs == own):
+            raise InputError(f"The result's {key} is {theirs}, but the model's is {own}. {cure}")
     labels: dict[str, Any] = {"beta": recipe.names}
     labels |= {f"u_{name}": group.levels[0] for name, group in recipe.groups.items()}
     for name, own in labels.items():

@@ -33,6 +33,14 @@ class SavedModel:
     family_name: str
     family: Family
     recipe: Recipe
+    num_rows: int | None = None
+    num_events: float | None = None
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What the attributes of this model's results say. With other data, its transforms would differ."""
+        named = {"family": self.family_name, "link": self.family.link, "formula": self.recipe.formula}
+        return named | {"num_rows": self.num_rows, "num_events": self.num_events}
 
     def __repr__(self) -> str:
         terms = self.recipe.formula or ", ".join(self.recipe.names)
@@ -56,7 +64,7 @@ def without_data(model: Any) -> SavedModel:
         has_offset = getattr(model, "fixed", model).rows.offset is not None
         sources = {"offset": has_offset, "trials": about.family == "binomial"}
         recipe = Recipe(model.names, {role: None for role, is_used in sources.items() if is_used}, groups)
-    return SavedModel(about.family, model.family, recipe)
+    return SavedModel(about.family, model.family, recipe, about.num_rows, about.num_events)
 
 
 @contextmanager
@@ -83,7 +91,7 @@ def _with_storable_labels(group: xr.Dataset) -> xr.Dataset:
 def save(model: Any, result: Any, folder: str | os.PathLike[str]) -> None:
     """Write a fit to ``posterior.nc`` in `folder`, from which `load` and ``cdajax predict`` read it.
 
-    The file holds every group of `result`, the formula, the levels of factors and the settings of transforms. It holds
+    The file holds every group of `result`, the formula, the levels of factors and the settings of transforms. It adds
     no training rows and no code. An earlier file is replaced only once the new one is whole.
 
     Examples
@@ -96,7 +104,7 @@ def save(model: Any, result: Any, folder: str | os.PathLike[str]) -> None:
     SavedModel(bernoulli, logit link, y ~ scale(x))
     """
     saved, folder = without_data(model), Path(folder).expanduser()
-    check_result(result, saved.recipe, saved.family_name, saved.family.link)
+    check_result(result, saved.recipe, saved.facts)
     stored = {"format": MODEL_FORMAT, "family": saved.family_name, "link": saved.family.link}
     stored |= {"formulae_version": version("formulae"), **write_recipe(saved.recipe)}
     groups = {name: _with_storable_labels(group) for name, group in groups_of(result).items()}

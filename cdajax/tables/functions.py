@@ -14,7 +14,7 @@ from cdajax.tables.frames import as_series
 from cdajax.tables.levels import plain
 from cdajax.tables.values import as_categories
 
-BASES = ("poly", "bs", "cr", "cc", "tp")
+BASES = tuple(name for name in ("poly", "bs", "cr", "cc", "tp") if name in TRANSFORMS)  # older formulae has two
 _PURE_NUMPY = (
     *("where", "select", "clip", "round", "around", "digitize", "searchsorted", "interp", "isin", "polyval"),
     *("sinc", "nan_to_num", "column_stack", "float64", "pi", "e", "inf", "nan"),

@@ -247,3 +247,12 @@ def test_bad_requests(keywords, message):
     model = model_of("binomial", "cloglog", "x + (1|g)")
     with pytest.raises(InputError, match=message):
         predict(**{"model": model, "result": made_up_fit(model), "new": NEW} | keywords)
+
+
+def test_a_result_of_other_data_or_another_link_is_refused():
+    model = model_of("bernoulli", "logit", "scale(x)")
+    for attrs, message in [({"num_rows": 39}, "num_rows is 39, but the model's is 40"), ({"link": "probit"}, "link")]:
+        result = made_up_fit(model)
+        result.posterior.attrs.update(attrs)
+        with pytest.raises(InputError, match=message):
+            predict(model, result, NEW)

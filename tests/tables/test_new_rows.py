@@ -38,6 +38,8 @@ def apply(recipe, frame, **options):
     ],
 )  # fmt: skip
 def test_new_data_get_the_columns_that_formulae_gives_them(terms):
+    if terms[:3] in ("cr(", "cc(", "tp("):
+        pytest.importorskip("formulae", "0.9")
     new = NEW.assign(x=NEW.x * 2 - 3)  # beyond the training range too
     expected = formulae.design_matrices(f"y ~ {terms}", TRAINING).common.evaluate_new_data(new).design_matrix
     recipe = learn(f"y ~ {terms}").recipe
