@@ -3,14 +3,30 @@
 import os
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import cdajax
+from cdajax.commands.config import Section
 from experiments import cobrowsing
+
+
+class ModelSpec(Section):
+    """A `file` with keywords of `cdajax.from_formula`, or what to `simulate` and at what size."""
+
+    file: str | None = None
+    formula: str | None = None
+    family: str | None = None
+    link: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
+    simulate: Literal["logistic", "grouped", "rates", "traffic"] | None = None
+    rows: int | None = None
+    levels: int | None = None
+    coefficients: list[float] | None = None
 
 
 def find_file(name: str) -> Path | None:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from cdajax.kernels.chains import Sampler
 from cdajax.models.mixed import Mixed
 from cdajax.random.streams import fast_key
 
-Supplied = SamplingAlgorithm | Callable[[Any], SamplingAlgorithm]
+Supplied: TypeAlias = SamplingAlgorithm | Callable[[Any], SamplingAlgorithm]
 
 NAME = "supplied"
 _BURN_IN = 500

@@ -78,7 +78,7 @@ def format_table(table: Any) -> str:
     from cdajax.sampling.diagnostics import one_line
 
     labels = table["label"].map(one_line)
-    shown = (labels + table["approximate"].map({True: " (approximate)", False: ""})).to_frame()
+    shown = (labels + table["approximate"].map({True: " (approximate)", False: ""})).to_frame("label")
     for column, (heading, style) in _SHOWN.items():
         if table[column].notna().any():
             shown[heading] = table[column].map(style.format).where(table[column].notna(), "-")

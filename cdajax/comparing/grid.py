@@ -75,8 +75,8 @@ def _expand(model: Any, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     cells = []
     for chains, seed in grid:
         groups = default_superchains(chains) if given["superchains"] is None else given["superchains"]
-        own = {name: given[name] for name in Settings._fields} | {"chains": chains, "seed": seed, "superchains": groups}
-        settings = check_settings(model, Settings(**own))
+        own = Settings(*(given[name] for name in Settings._fields))
+        settings = check_settings(model, own._replace(chains=chains, seed=seed, superchains=groups))
         if settings.keep is not None and all(map(is_level, settings.keep)):
             raise InputError("`keep` has only group effects, so there is no worst parameter to measure. Add 'beta'.")
         cells.append(settings._asdict() | common | ({"dtype": None} if given["dtype"] is None else {}))

@@ -59,6 +59,7 @@ def plot_efficiency(table: pd.DataFrame, figure: Any = None) -> Any:
     >>> cdajax.plot_efficiency(table).savefig("efficiency.png")  # doctest: +SKIP
     """
     from matplotlib.lines import Line2D
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     missing = [name for name in _NEEDED if name not in getattr(table, "columns", ())]
     if missing or table.empty:
@@ -90,6 +91,10 @@ def plot_efficiency(table: pd.DataFrame, figure: Any = None) -> Any:
         axes.set(xscale="log", yscale="log")
         axes.set_xticks(counts, [f"{count:,}" for count in counts])
         axes.set_xticks([], minor=True)
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,)))
+        axes.yaxis.set_major_formatter("{x:,.10g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
     legend = figure.legend([key for key, _ in keys], ["-"] * len(keys), loc="outside right upper", frameon=False)
     # Set afterwards, since Matplotlib hides a label that starts with an underscore, and reads dollars as mathematics.

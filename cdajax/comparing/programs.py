@@ -38,7 +38,8 @@ def _as_numbers(constant: Any) -> np.ndarray:
 def _one_step(model: Any, algorithm: Any, key: Array, position: Any) -> Any:
     algorithm = adapt_interface(model, jnp.uint32(0), algorithm)
     state = algorithm.init(position)
-    if jax.tree.structure(getattr(state, "position", None)) != jax.tree.structure(position):
+    reached = getattr(state, "position", None)
+    if not isinstance(reached, dict) or reached.keys() != position.keys():
         raise InputError("The algorithm's state needs a `position` like `model.initial_position()`.")
     return lax.scan(lambda state, key: algorithm.step(key, state), state, key[None])
 
