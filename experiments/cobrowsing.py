@@ -30,6 +30,7 @@ class Traffic(NamedTuple):
 
     y: np.ndarray
     X: np.ndarray
+    client_rates: np.ndarray
     coefficients: np.ndarray
     effects: np.ndarray
     mean: float
@@ -89,10 +90,17 @@ def simulate_traffic(num_sites: int = NUM_SITES, num_clients: int = NUM_CLIENTS,
     coefficients = rng.normal(size=num_clients)
     coefficients -= coefficients.mean()
     coefficients = -0.041 + coefficients * (0.231 - 0.041**2) ** 0.5 / (coefficients.std() or 1)
-    log_rates = rng.normal(-2.0, 1.0, (num_sites, 1)) + rng.normal(0.0, 0.5, num_clients)
-    X = np.log1p(rng.poisson(np.exp(log_rates)))
+    rates = np.exp(rng.normal(-2.0, 1.0, (num_sites, 1)) + rng.normal(0.0, 0.5, num_clients))
+    X = np.log1p(rng.poisson(rates))
     effects = rng.normal(mean, variance**0.5, num_sites)
-    return Traffic(rng.poisson(np.exp(X @ coefficients + effects)), X, coefficients, effects, mean, variance)
+    return Traffic(rng.poisson(np.exp(X @ coefficients + effects)), X, rates, coefficients, effects, mean, variance)
+
+
+def simulate_next_period(data: Traffic, seed: int) -> Traffic:
+    """Draw all the counts again, for the same sites and clients with the same true values."""
+    rng = np.random.default_rng(seed)
+    X = np.log1p(rng.poisson(data.client_rates))
+    return data._replace(X=X, y=rng.poisson(np.exp(X @ data.coefficients + data.effects)))
 
 
 def traffic_model(data: Traffic) -> Any:

@@ -1,0 +1,72 @@
+"""Diagnostics of the adaptation
+
+The probit regression again, adapted from θ = 0. Each line is one row's r. Each point is one row at one posterior draw.
+"""
+
+import jax
+import numpy as np
+import pandas as pd
+from pydantic import PositiveInt
+
+import cdajax
+from experiments.tools import figures, simulated
+from experiments.tools.lab import Finding, Lab, Run, Tables
+from experiments.tools.settings import Length, Section
+
+_ROWS_SHOWN, _POINTS_SHOWN = 12, 2000
+
+
+class Settings(Section):
+    rows: PositiveInt
+    adaptation_steps: PositiveInt
+    cda: Length
+
+
+def measure(settings: Settings, lab: Lab) -> Tables:
+    X, y = simulated.probit_data(settings.rows, lab.seed)
+    model = simulated.flat_model(X, y, link="probit")
+    with jax.enable_x64(True):
+        start, adaptation = {"beta": np.zeros(3)}, cdajax.paper.adaptation(model)
+        (_, frozen), info = adaptation.run(jax.random.key(lab.seed), start, settings.adaptation_steps)  # type: ignore[call-arg]
+        at_mode = np.asarray(cdajax.paper.fisher_rule(model, model.initial_position()).r)[np.asarray(info.rows)]
+    r, b, log_r = np.asarray(frozen["r"]), np.asarray(frozen["b"]), np.log10(np.asarray(info.r))
+    trace = pd.DataFrame(log_r[:, :_ROWS_SHOWN]).add_prefix("log10_r_").rename_axis("step").reset_index()
+    trace["share_of_mode"] = np.median(log_r / np.log10(at_mode), axis=1)
+
+    ((_, posterior),) = lab.posteriors(model, {"paper CDA": Run("paper_cda", settings.cda, {"r": r, "b": b})})
+    eta = posterior["beta"].values.reshape(-1, 3) @ X.T
+    surrogate = (eta + b) / np.sqrt(r)
+    shown = np.random.default_rng(lab.seed).integers(eta.size, size=_POINTS_SHOWN)
+    points = pd.DataFrame({"eta": eta.ravel()[shown], "surrogate": surrogate.ravel()[shown]})
+    gaps = {"draws": eta - surrogate, "posterior means": (eta - surrogate).mean(axis=0)}
+    rmse = pd.DataFrame({"over": list(gaps), "rmse": [np.sqrt(np.mean(gap**2)) for gap in gaps.values()]})
+    return {"trace": trace, "points": points, "rmse": rmse}
+
+
+def draw(tables: Tables) -> figures.Figures:
+    figure, (left, right) = figures.panels(2)
+    left.plot("eta", "surrogate", ".", data=tables["points"], markersize=2, color="#0072b2")
+    left.axline((-5, -5), slope=1, color="black", linewidth=0.7)
+    left.set(xlabel="η", ylabel="(η + b)/√r")
+    right.plot(tables["trace"]["step"], tables["trace"].filter(like="log10_r"), linewidth=0.7)
+    right.set(xlabel="step", ylabel="log₁₀ r")
+    return {"diagnostics": figure}
+
+
+def findings(tables: Tables) -> list[Finding]:
+    arrived, rmse = tables["trace"].query("share_of_mode > 0.9")["step"], tables["rmse"].set_index("over")["rmse"]
+    return [
+        Finding(
+            "Steps for r to reach its scale",
+            "about 50",
+            f"{arrived.min()}" if len(arrived) else f"more than {len(tables['trace'])}",
+            "Ours is the first step at which the median row's log r is 90% of its value at the mode.",
+        ),
+        Finding(
+            "RMSE of (η + b)/√r from η",
+            "0.23",
+            "; ".join(f"over {over}: {value:.2f}" for over, value in rmse.items()),
+            "Where r is large, (η + b)/√r stays at the η at which the rule was frozen. So this measures how far that "
+            "one draw lies from the others, and varies with the data and the seed.",
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""What the studies share: settings, sampling, measures, figures and the page."""

@@ -1,0 +1,68 @@
+"""Traces and autocorrelations of a regression's intercept."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from experiments.tools import figures, measures
+from experiments.tools.lab import Finding, Lab, Run, Tables
+
+_REPEATED, _AT_MODE = "paper CDA by seed", "paper CDA at the mode"
+_STEPS_TRACED = 1000
+
+
+def measure(posteriors: Iterable[tuple[str, xr.Dataset]]) -> Tables:
+    traces, correlations = [], []
+    for label, posterior in posteriors:
+        intercept = posterior["beta"].values[:, :, :1]
+        trace, lagged = intercept[0, :_STEPS_TRACED, 0], measures.autocorrelation(intercept)[:, 0]
+        traces.append(pd.DataFrame({"label": label, "step": np.arange(len(trace)), "intercept": trace}))
+        correlations.append(pd.DataFrame({"label": label, "lag": np.arange(len(lagged)), "autocorrelation": lagged}))
+    return {"traces": pd.concat(traces), "autocorrelation": pd.concat(correlations)}
+
+
+def vary_adaptation(lab: Lab, model: Any, cda: Run, seeds: int) -> None:
+    """Show how acceptance depends on where the rule is frozen: adapt from several seeds, and not at all."""
+    lab.run(model, {_REPEATED: cda}, seeds)
+    lab.run(model, {_AT_MODE: cda._replace(options={"adaptation_steps": 0})})
+
+
+def at_last_lag(tables: Tables) -> pd.Series:
+    return tables["autocorrelation"].groupby("label", sort=False)["autocorrelation"].last().round(2) + 0.0
+
+
+def draw(tables: Tables) -> figures.Figures:
+    """Stack the first chain's trace of each sampler on the left, and put the autocorrelations on the right."""
+    traces = tables["traces"].groupby("label", sort=False)
+    figure, axes = figures.panels(2, len(traces), height=0.85, sharex="col", sharey="col")
+    palette = figures.colours(tables["traces"]["label"])
+    for axis, (label, trace) in zip(axes[::2], traces, strict=True):
+        axis.plot(trace["step"], trace["intercept"], color=palette[label], linewidth=0.6)
+    axes[0].set_title("Trace of the intercept")
+    axes[-2].set_xlabel("step")
+    for axis in axes[1::2]:
+        axis.remove()
+    right = figure.add_subplot(axes[0].get_gridspec()[:, 1])
+    right.spines[["top", "right"]].set_visible(False)
+    figures.lines(right, tables["autocorrelation"], "lag", "autocorrelation", title="Autocorrelation of the intercept")
+    return {"mixing": figures.legend(figure)}
+
+
+def findings(tables: Tables, **printed: tuple[str, str]) -> list[Finding]:
+    """`printed` holds the paper's value and a note, for the `events`, the `acceptance` and the `autocorrelation`."""
+    every = tables["runs"].set_index("label")
+    runs, rate = every.drop([_REPEATED, _AT_MODE]), every["acceptance_rate"]
+    rates = f"{rate['paper CDA']:.2f}; over {len(rate[[_REPEATED]])} seeds: {measures.span(rate[[_REPEATED]])}"
+    rates += f"; frozen at the mode: {rate[_AT_MODE]:.2f}"
+    ours = {
+        "events": ("Events", f"{runs['events'].max():.0f}"),
+        "acceptance": ("Acceptance of the paper's CDA", rates),
+        "autocorrelation": ("Autocorrelation at lag 40", measures.listing(at_last_lag(tables))),
+    }
+    return [
+        *(Finding(ours[key][0], paper, ours[key][1], note) for key, (paper, note) in printed.items()),
+        Finding("ESS per 1,000 steps", "not given", measures.listing(runs["ess_per_1000"])),
+    ]
