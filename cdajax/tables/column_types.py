@@ -14,6 +14,7 @@ from cdajax.tables.levels import as_number, plain
 from cdajax.tables.recipe import ColumnType
 
 _ANSWERS = {"yes": True, "no": False, "true": True, "false": False}
+_PADDED = r"0[0-9]+|-?[0-9]+\.[0-9]*0"
 _KINDS: dict[str, Any] = {
     "string": "text",
     "boolean": "boolean",
@@ -33,7 +34,7 @@ def learn_type(series: pd.Series, *, in_expression: bool = False) -> ColumnType:
     if learnt.kind == "text":
         texts = pd.Series(series.unique()).astype("string")
         answers, is_code = texts[texts.str.lower().isin(list(_ANSWERS))], texts.str.fullmatch("[0-9]+")
-        padded = texts[is_code & texts.str.match("0.")]
+        padded = texts[texts.str.fullmatch(_PADDED)]
         closed = len(answers) == len(texts) or bool(is_code.all())
         learnt = ColumnType("text", tuple(answers), padded.iloc[0] if len(padded) else None, closed)
     if in_expression and isinstance(series.dtype, pd.CategoricalDtype):
@@ -51,8 +52,8 @@ def _convert(series: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
 def _to_text(series: pd.Series, learnt: ColumnType, name: str) -> pd.Series:
     if learnt.padded is not None and _kind(series) == "number":
         raise InputError(
-            f"{name!r} holds numbers, but in the training data it held text such as {learnt.padded!r}, whose leading "
-            f"zeros numbers lose. Read it as text, as with dtype={{{name!r}: str}} in pandas."
+            f"{name!r} holds numbers, but in the training data it held text such as {learnt.padded!r}, whose zeros "
+            f"a number loses. Read it as text, as with dtype={{{name!r}: str}} in pandas."
         )
     if _kind(series) == "text" and not (learnt.answers or learnt.closed):
         return series

@@ -14,7 +14,7 @@ class ColumnType(NamedTuple):
     answers
         The training data's spellings of yes, no, true and false.
     padded
-        One of its ids with a leading zero, if it has any.
+        One of its labels that would lose a zero as a number, such as 007 or 1.10, if it has any.
     closed
         Whether it held only digits or only answers, among which a word such as NA is a missing value.
     categories, ordered

@@ -167,12 +167,13 @@ def test_comparisons_use_the_training_order_and_spelling():
         ({"x": [1, None]}, "missing in 1 of 2 rows.*drop_missing"),
         ({"t": [1, 0]}, r"'np.log\(t\)' is -inf in row 1"),
         ({"zip": [7, 10]}, "text such as '007'.*Read it as text"),
+        ({"plan": [1.1, 1.1]}, "text such as '1.10'"),
         ({"flag": ["true", "maybe"]}, "'maybe' in row 1"),
     ],
 )
 def test_bad_new_data(change, message):
-    training = TRAINING.assign(zip=["007", "010"] * 40, flag=TRAINING.x > 3)
-    recipe = learn("y ~ x + a + C(h) + np.log(t) + flag + (1|zip)", training).recipe
+    training = TRAINING.assign(zip=["007", "010"] * 40, plan=["1.1", "1.10"] * 40, flag=TRAINING.x > 3)
+    recipe = learn("y ~ x + a + C(h) + np.log(t) + flag + (1|zip) + (1|plan)", training).recipe
     with pytest.raises(InputError, match=message):
         apply(recipe, training.iloc[:2].assign(**change))
     with pytest.raises(InputError, match="no column 'x'"):
