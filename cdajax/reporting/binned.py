@@ -71,7 +71,8 @@ class _Draws:
         variable = self._find(name)
         if not has_draws(variable):
             return variable.values[0]
-        return sum(variable.values[place].astype(float) for place in zip(*self.places, strict=True)) / _DRAWS
+        draws = (variable.values[place] for place in zip(*self.places, strict=True))
+        return sum(draws, np.zeros(variable.shape[2:])) / _DRAWS
 
     def take(self, name: str, which: slice, entries: Any = slice(None)) -> np.ndarray:
         variable, (chains, draws) = self._find(name), (index[which] for index in self.places)

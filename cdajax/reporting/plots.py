@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib
 import matplotlib.style
 import numpy as np
 import pandas as pd
@@ -35,7 +34,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),
-    "axes.prop_cycle": matplotlib.cycler(color=_COLORS),
+    "axes.prop_cycle": f"cycler(color={_COLORS})",
 }
 
 
@@ -84,7 +83,8 @@ def _collection(data: xr.Dataset, dim: str, labels: Any, axes: Any, **aesthetics
 def plot_intervals(labels: list[str], draws: np.ndarray, axis_label: str) -> Figure:
     """Plot the median, the middle half and the shortest 95% interval of each parameter of (chain, draw, parameter)."""
     arviz, data, labels = import_arviz(), _dataset(draws), [_short(label) for label in labels]
-    axes = _figure(0.8 + 0.26 * len(labels), 0.3 + 0.08 * max(map(len, labels))).subplots()
+    figure = _figure(0.8 + 0.26 * len(labels), 0.3 + 0.08 * max(map(len, labels)))
+    axes = figure.subplots()
     if _is_old_arviz():
         arviz.plot_forest(data, combined=True, hdi_prob=0.95, ax=axes, textsize=9, backend="matplotlib", show=False)
         places = np.sort(axes.get_yticks())[::-1]
@@ -110,7 +110,7 @@ def plot_intervals(labels: list[str], draws: np.ndarray, axis_label: str) -> Fig
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    return axes.figure
+    return figure
 
 
 def _draw_traces(data: xr.Dataset, axes: np.ndarray) -> None:

@@ -144,15 +144,6 @@ def write_page(model: Any, result: Any, table: pd.DataFrame, verdict: Verdict, p
         partial.write_text(page, encoding="utf-8")
 
 
-def _check_pair(model: Any, result: Any) -> None:
-    saved = without_data(model)
-    require_data(model, "Build the model again from its data, and pass that.")
-    about = check_result(result, saved.recipe, saved.family_name, saved.family.link)[0].attrs
-    own = model.description.num_rows, model.description.num_events
-    if "sampler" in about and not np.allclose((about["num_rows"], about["num_events"]), own, rtol=1e-9, atol=0):
-        raise InputError("The result comes from other rows than the model's. Pass the model that was sampled.")
-
-
 def write_report(model: Any, result: Any, path: str | os.PathLike[str]) -> None:
     """Write a web page that says whether a fit can be trusted, and what it found.
 
@@ -177,7 +168,9 @@ def write_report(model: Any, result: Any, path: str | os.PathLike[str]) -> None:
     ...     "No problems found" in pathlib.Path(folder, "report.html").read_text(encoding="utf-8")
     True
     """
-    _check_pair(model, result)
+    require_data(model, "Build the model again from its data, and pass that.")
+    saved = without_data(model)
+    check_result(result, saved.recipe, saved.facts)
     if not isinstance(path, str | os.PathLike) or Path(path).expanduser().is_dir():
         raise InputError(f"`path` is {path!r}, but it must name a file, such as 'report.html'.")
     table = summarize(result)

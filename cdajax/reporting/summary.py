@@ -1,7 +1,6 @@
 """A result as a table, with a row for each parameter."""
 
 import csv
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -125,13 +124,9 @@ def _as_spreadsheet_text(label: str) -> str:
     return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
 
 
-def _write_whole(path: Path, write: Callable[[str], Any]) -> None:
-    with replacing(path) as partial:
-        write(str(partial))
-
-
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a summary so that a spreadsheet takes no name for a formula, even where it cuts cells at ; or a tab."""
     may_be_cut = any(mark in name for name in table.index for mark in ";\t\r")
     quoting: Any = csv.QUOTE_NONNUMERIC if may_be_cut else csv.QUOTE_MINIMAL
-    _write_whole(path, lambda partial: table.rename(index=_as_spreadsheet_text).to_csv(partial, quoting=quoting))
+    with replacing(path) as partial:
+        table.rename(index=_as_spreadsheet_text).to_csv(partial, quoting=quoting)

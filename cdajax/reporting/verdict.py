@@ -9,6 +9,7 @@ import pandas as pd
 from cdajax.models.regression import Regression
 from cdajax.reporting.binned import Binned, bin_events
 from cdajax.reporting.categories import one_sided_categories
+from cdajax.reporting.summary import has_draws, variables_of
 from cdajax.sampling.diagnostics import find_problems, one_line
 
 _MOST_NAMED = 8
@@ -132,7 +133,10 @@ def judge(model: Any, result: Any, table: pd.DataFrame) -> Verdict:
                 f"{counted(len(binned.table), 'bin')} of risk. The model may lack a curve, an interaction or a group "
                 "term" + (", or need family 'negative_binomial'." if fixed.family.name == "poisson" else ".")
             )
-    return Verdict(problems, cautions, _group_notes(model), binned)
+    notes = _group_notes(model)
+    if left_out := [f"`{name}`" for name, variable in variables_of(result).items() if not has_draws(variable)]:
+        notes.append(f"No draws of {_listing(left_out)} were kept, so their convergence was not checked.")
+    return Verdict(problems, cautions, notes, binned)
 
 
 def describe(model: Any, result: Any) -> dict[str, str]:

@@ -129,6 +129,7 @@ def test_a_large_model_makes_a_small_page(page_of, tmp_path):
     draws = {"beta": scattered(np.zeros(100), 0.01, 2, 10), "sd_group": scattered(1, 0.1, 2, 10), "u_group": effects}
     page = page_of(model, result_of(model, draws, left_out=["u_group"]))
     assert "u_group[5999]" in page.text and "u_group[3000]" not in page.text and "x99" in page.text
+    assert "No draws of u_group were kept" in page.text
     assert "only rough" in page.text and (tmp_path / "report.html").stat().st_size < 400_000
 
 
@@ -136,8 +137,8 @@ def test_bad_arguments(model, tmp_path):
     result = result_of(model, {"beta": scattered([0, 0], np.nan)})
     for arguments, message in [
         ((result, model, tmp_path / "r.html"), "Pass the model first"),
-        ((cdajax.from_formula("y ~ g", FRAME), result, tmp_path / "r.html"), "formula is 'y ~ x'"),
-        ((cdajax.from_formula("y ~ x", FRAME[:50]), result, tmp_path / "r.html"), "other rows"),
+        ((cdajax.from_formula("y ~ g", FRAME), result, tmp_path / "r.html"), "formula is y ~ x"),
+        ((cdajax.from_formula("y ~ x", FRAME[:50]), result, tmp_path / "r.html"), "num_rows is 200"),
         ((without_data(model), result, tmp_path / "r.html"), "Build the model again"),
         ((model, result, tmp_path), "must name a file"),
         ((model, result, tmp_path / "no" / "r.html"), "Cannot write"),
