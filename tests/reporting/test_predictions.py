@@ -42,6 +42,8 @@ def test_each_scale_uses_the_new_offset_exposure_and_trials(family, link):
 def test_outcomes_have_the_familys_distribution(family, link):
     model = model_of(family, link, "z")
     result = made_up_fit(model, draws=2000)
+    if family == "negative_binomial":
+        result.posterior["dispersion"].values *= 4  # far from its own reciprocal
     mean, outcomes = (predict(model, result, NEW, kind=kind).values for kind in ("response", "outcome"))
     if family == "negative_binomial":
         dispersion = result.posterior["dispersion"].values[..., None]
