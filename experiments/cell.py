@@ -16,6 +16,8 @@ from experiments.independence import independence
 
 
 def as_entry(run: dict[str, Any]) -> dict[str, Any]:
+    """Give every chain a start of its own, as a plain call of `cdajax.sample` does."""
+    run = {"superchains": run.get("chains")} | run
     return run | {"sampler": independence} if run["sampler"] == "independence" else run
 
 
