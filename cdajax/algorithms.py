@@ -16,6 +16,7 @@ from cdajax.errors import InputError, check_count
 from cdajax.kernels import cda as regression_kernel
 from cdajax.kernels.mixed import cda as mixed_kernel
 from cdajax.models.mixed import Mixed
+from cdajax.sampling.captured import in_precision
 
 
 def _in_callers_precision(tree: Any) -> Any:
@@ -97,7 +98,7 @@ def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
 
     def run(rng_key: Array, position: Any, num_steps: int = 200) -> tuple[AdaptationResults, Any]:
         num_steps = check_count("num_steps", num_steps, least=0)
-        with jax.enable_x64(True):
+        with in_precision(model, "float64"):
             position = jax.tree.map(lambda leaf: np.asarray(leaf, float), position)
             (state, parameters), info = warm_up(model, rng_key, position, num_steps)
         return AdaptationResults(*_in_callers_precision((state, parameters))), info

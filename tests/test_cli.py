@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cdajax.cli import main
-from cdajax.reporting import summary
+from cdajax.commands import doctor
 from cdajax.sampling.result import import_arviz
 
 pytestmark = pytest.mark.end_to_end
@@ -50,11 +50,11 @@ def test_fit_finds_the_rates_and_keeps_labels_as_text(claims, tmp_path, monkeypa
         raise OSError("No space left on device")
 
     before = (out / "summary.csv").read_bytes()
-    monkeypatch.setattr(summary.pd.DataFrame, "to_csv", full_disk)
+    monkeypatch.setattr(pd.DataFrame, "to_csv", full_disk)
     assert command(*arguments, "--draws", 10) == 2
     printed = capsys.readouterr()
     assert "Warning: There are only" in printed.out and "No space left" in printed.err
-    assert (out / "summary.csv").read_bytes() == before and len(list(out.iterdir())) == 2
+    assert (out / "summary.csv").read_bytes() == before and not list(out.glob(".*"))
 
 
 @pytest.mark.parametrize(
@@ -95,3 +95,13 @@ def test_a_mixed_model_with_awkward_names_is_saved_whole(tmp_path):
     posterior = import_arviz().from_netcdf(tmp_path / "posterior.nc").posterior
     assert posterior["u_site÷day"].shape == (4, 50, 30) and posterior["u_draw"].shape == (4, 50, 6)
     assert len(pd.read_csv(tmp_path / "summary.csv")) == 1 + 2 + 30 + 6
+
+
+@pytest.mark.long
+def test_the_doctor_passes_a_right_fit_and_fails_a_wrong_one(monkeypatch, capsys):
+    assert command("doctor") == 0
+    printed = capsys.readouterr().out
+    assert "Device 0" in printed and "float64: ok" in printed and "float32: ok" in printed
+    model, mean, variance = doctor._closed_form()
+    monkeypatch.setattr(doctor, "_closed_form", lambda: (model, mean + 0.1 * np.sqrt(variance), variance))
+    assert command("doctor") == 1 and "float64: FAILED" in capsys.readouterr().out

@@ -94,9 +94,9 @@ def _write(table: Any, folder: Path) -> None:
     from matplotlib.figure import Figure
 
     from cdajax.reporting.storage import replacing
-    from cdajax.reporting.summary import _as_spreadsheet_text
+    from cdajax.reporting.summary import as_spreadsheet_text
 
-    cells = table.map(lambda value: _as_spreadsheet_text(value) if isinstance(value, str) else value)
+    cells = table.map(lambda value: as_spreadsheet_text(value) if isinstance(value, str) else value)
     figure = cdajax.plot_efficiency(table, Figure())
     try:
         with replacing(folder / "compare.csv") as partial:

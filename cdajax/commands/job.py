@@ -83,13 +83,16 @@ class Job(ModelOptions):
 def load_model(options: ModelOptions) -> Any:
     from cdajax.tables.design import formula_columns
     from cdajax.tables.files import read_table
+    from cdajax.tables.streaming import parquet_rows
 
     columns = options.model_dump(include={"trials", "weights", "exposure"})
     priors = {name: getattr(options, name).build() for name in ("prior", "group_prior") if getattr(options, name)}
     used = formula_columns(options.formula) | {name for name in columns.values() if name is not None}
-    frame = read_table(options.data, columns=used, **options.model_dump(include={"encoding", "delimiter", "decimal"}))
+    reading = options.model_dump(include={"encoding", "delimiter", "decimal"})
+    num_rows = parquet_rows(options.data)
+    frame: Any = options.data if num_rows else read_table(options.data, columns=used, **reading)
     keywords = options.model_dump(include={"family", "link", "drop_missing"}) | columns | priors
     model: Any = cdajax.from_formula(options.formula, frame, namespace={}, **keywords)
-    if model.description.num_rows < len(frame):
-        warnings.warn(f"Left out {len(frame) - model.description.num_rows:,} rows with missing values.", stacklevel=1)
+    if dropped := (num_rows or len(frame)) - model.description.num_rows:
+        warnings.warn(f"Left out {dropped:,} row{'s' * (dropped > 1)} with missing values.", stacklevel=1)
     return model

@@ -17,7 +17,7 @@ class Grouping(NamedTuple):
     covariate: np.ndarray | None
 
 
-def _is_column(values: Any) -> bool:
+def is_column(values: Any) -> bool:
     return hasattr(values, "__len__") and not isinstance(values, str | bytes) and getattr(values, "ndim", 1) > 0
 
 
@@ -26,7 +26,7 @@ def _check_labels(name: str, values: Any, num_rows: int) -> tuple[np.ndarray, li
 
     if np.ma.isMaskedArray(values):
         values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
-    shape = getattr(values, "shape", (len(values),)) if _is_column(values) else ()
+    shape = getattr(values, "shape", (len(values),)) if is_column(values) else ()
     if shape == (num_rows, 1):
         values = np.asarray(values)[:, 0]
     elif shape != (num_rows,) or isinstance(values, Mapping | set):
@@ -65,7 +65,7 @@ def check_groups(groups: Any, num_rows: int) -> dict[str, Grouping]:
         name, covariate = str(key), None
         if not name or name in checked:
             raise InputError(f"The groups are called {list(groups)}. Give each a name of its own.")
-        if isinstance(values, tuple) and len(values) == 2 and _is_column(values[0]):
+        if isinstance(values, tuple) and len(values) == 2 and is_column(values[0]):
             values, covariate = values[0], check_column(name, values[1], num_rows, Source())
         checked[name] = Grouping(*_check_labels(name, values, num_rows), covariate)
     return checked

@@ -42,7 +42,7 @@ class Source(NamedTuple):
         )
 
 
-def _numbers(argument: str, values: Any) -> np.ndarray:
+def real_array(argument: str, values: Any) -> np.ndarray:
     if hasattr(values, "toarray"):
         raise InputError(f"`{argument}` is a sparse matrix. Pass `{argument}.toarray()`.")
     try:
@@ -61,7 +61,7 @@ def _numbers(argument: str, values: Any) -> np.ndarray:
 def _check_design(X: Any, names: Sequence[str] | None, source: Source) -> tuple[np.ndarray, tuple[str, ...]]:
     if names is None and hasattr(X, "columns"):
         names = list(X.columns)
-    X = _numbers("X", X)
+    X = real_array("X", X)
     if X.shape[:1] == (0,):
         raise InputError("There are no rows to fit. Check any filter applied to the data.")
     if X.ndim != 2 or X.shape[1] == 0:
@@ -81,7 +81,7 @@ def _check_design(X: Any, names: Sequence[str] | None, source: Source) -> tuple[
 
 def check_column(argument: str, values: Any, num_rows: int, source: Source) -> np.ndarray:
     """Return `values` as finite floats of shape (`num_rows`,). One number stands for every row, except in `y`."""
-    array = _numbers(argument, values)
+    array = real_array(argument, values)
     if array.shape == (num_rows, 1):
         array = array[:, 0]
     if array.shape != (num_rows,) and (array.ndim > 0 or argument == "y"):
@@ -91,7 +91,7 @@ def check_column(argument: str, values: Any, num_rows: int, source: Source) -> n
     return array
 
 
-def _check_options(family_name: str, family: Family, given: Mapping[str, Any]) -> None:
+def check_roles(family_name: str, family: Family, given: Mapping[str, Any]) -> None:
     if family_name == "binomial" and "trials" not in given:
         raise InputError("Family 'binomial' needs `trials`. For outcomes of 0 or 1, use family 'bernoulli'.")
     if family_name != "binomial" and "trials" in given:
@@ -135,7 +135,7 @@ def check_observations(
     X, labels = _check_design(X, names, source)
     y = check_column("y", y, len(X), source)
     given = {key: check_column(key, value, len(X), source) for key, value in columns.items() if value is not None}
-    _check_options(family_name, family, given)
+    check_roles(family_name, family, given)
     _check_outcome(family_name, y, given.get("trials"), source)
     for key in ("weights", "exposure"):
         if key in given:

@@ -1,5 +1,7 @@
 """Keys that are cheap to compile and to use."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +34,7 @@ def host_generator(key: Array) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(np.asarray(jax.random.key_data(key)).tolist()))
 
 
-def as_key(words: np.ndarray | Array) -> Array:
+def as_key(words: Any) -> Array:
     """Return a Philox key for each pair of 32-bit `words`."""
     return jax.random.wrap_key_data(words, impl="philox4x32")
 

@@ -17,7 +17,7 @@ from cdajax.families.base import Family
 from cdajax.models.regression import Regression
 from cdajax.reporting import outcomes
 from cdajax.reporting.summary import has_draws, variables_of
-from cdajax.sampling.result import _storable
+from cdajax.sampling.result import stored_name
 
 _MOST_BINS = 10
 _EVENTS_PER_BIN = 8
@@ -65,7 +65,7 @@ class _Draws:
         self.places = np.unravel_index(np.linspace(0, shape[0] * shape[1] - 1, _DRAWS).round().astype(int), shape)
 
     def _find(self, name: str) -> xr.DataArray:
-        return self.variables[_storable(name)]
+        return self.variables[stored_name(name)]
 
     def mean(self, name: str) -> np.ndarray:
         variable = self._find(name)

@@ -12,10 +12,10 @@ from scipy.special import logsumexp
 from cdajax.errors import InputError, check_count
 from cdajax.reporting.outcomes import log_probability
 from cdajax.reporting.predictor import Predictor, slices
-from cdajax.reporting.results import allocate, as_result, groups_of
+from cdajax.reporting.results import allocate, groups_of
 from cdajax.reporting.sources import TrainingRows, require_data
 from cdajax.reporting.storage import without_data
-from cdajax.sampling.result import import_arviz
+from cdajax.sampling.result import as_result, import_arviz
 
 # If a row's log likelihood spans less than this over all draws, its importance ratios have no tail to smooth.
 _FLAT_BELOW = 0.05

@@ -13,11 +13,11 @@ from cdajax.reporting.predictions import STATISTICS, predicted_blocks, summarise
 from cdajax.reporting.predictor import Predictor
 from cdajax.reporting.sources import NewRows
 from cdajax.reporting.storage import replacing
-from cdajax.reporting.summary import _as_spreadsheet_text
+from cdajax.reporting.summary import as_spreadsheet_text
 
 
 def _as_text(column: pd.Series) -> np.ndarray:
-    return np.array(["" if pd.isna(cell) else _as_spreadsheet_text(str(cell)) for cell in column.tolist()], object)
+    return np.array(["" if pd.isna(cell) else as_spreadsheet_text(str(cell)) for cell in column.tolist()], object)
 
 
 def write_predictions(
@@ -32,7 +32,7 @@ def write_predictions(
     """Write each row's position, its `ids`, its `STATISTICS` and `draws` evenly spaced draws."""
     chosen = np.arange(draws) * predictor.count // max(draws, 1)
     own = ["row", *STATISTICS, *(f"draw_{number}" for number in range(draws))]
-    names = [_as_spreadsheet_text(f"{name}_id" if name in own else name) for name in ids]
+    names = [as_spreadsheet_text(f"{name}_id" if name in own else name) for name in ids]
     # Quoted, an id stays one cell in a spreadsheet that cuts lines at semicolons or tabs.
     style: dict[str, Any] = {"quoting": csv.QUOTE_NONNUMERIC if ids else csv.QUOTE_MINIMAL, "lineterminator": "\n"}
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from cdajax.errors import InputError
 from cdajax.reporting.results import check_result
 from cdajax.reporting.storage import SavedModel
-from cdajax.sampling.result import _storable
+from cdajax.sampling.result import stored_name
 from cdajax.tables.levels import Matches
 
 BLOCK_CELLS = 2**19  # rows × draws held at once
@@ -75,22 +75,22 @@ class Predictor:
         return bool(self.approximated or self._draws.attrs.get("approximate"))
 
     def has(self, name: str) -> bool:
-        return _storable(name) in self._draws
+        return stored_name(name) in self._draws
 
     def _stored(self, name: str) -> np.ndarray:
         """Return a variable's draws, on the last axis. A large one is a view, which is slower to index."""
         if name not in self._held:
-            values = self._draws[_storable(name)].transpose("chain", "draw", ...).values
+            values = self._draws[stored_name(name)].transpose("chain", "draw", ...).values
             values = values.reshape(self.count, *values.shape[2:]).T
             self._held[name] = np.ascontiguousarray(values, float) if values.nbytes < _TRANSPOSED_BYTES else values
         return self._held[name]
 
     def _mean_and_sd(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        if _storable(name) not in self._moments:
+        if stored_name(name) not in self._moments:
             raise InputError(f"The result has no {name!r}, which the model has. Pass the model that was sampled.")
         if name not in self.approximated:
             self.approximated.add(name)
-            self._held[name] = self._moments[_storable(name)].sel(statistic=["mean", "sd"]).values
+            self._held[name] = self._moments[stored_name(name)].sel(statistic=["mean", "sd"]).values
         return self._held[name][0], self._held[name][1]
 
     def _positive(self, name: str) -> np.ndarray:

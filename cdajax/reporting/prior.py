@@ -8,10 +8,10 @@ import xarray as xr
 from cdajax.errors import InputError, check_count
 from cdajax.reporting.predictions import predicted_blocks
 from cdajax.reporting.predictor import Predictor, generator
-from cdajax.reporting.results import allocate, as_result
+from cdajax.reporting.results import allocate
 from cdajax.reporting.sources import TrainingRows, require_data
 from cdajax.reporting.storage import without_data
-from cdajax.sampling.result import RESULT_FORMAT, _dataset, versions
+from cdajax.sampling.result import RESULT_FORMAT, as_dataset, as_result, versions
 
 
 def _draw_parameters(model: Any, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -69,7 +69,7 @@ def sample_prior(model: Any, *, draws: int = 500, outcomes: bool = True, seed: i
     draws, seed = check_count("draws", draws, least=1), check_count("seed", seed, least=0, most=2**63 - 1)
     variables = {name: own[None] for name, own in _draw_parameters(model, draws, generator(seed, "prior")).items()}
     coords = {"chain": np.arange(1), "draw": np.arange(draws)}
-    groups = {"prior": _dataset(variables, coords, model.labels())}
+    groups = {"prior": as_dataset(variables, coords, model.labels())}
     about = model.description
     attrs = {"inference_library": "cdajax", "result_format": RESULT_FORMAT, "family": about.family, "link": about.link}
     groups["prior"].attrs = attrs | {"seed": seed} | versions() | ({"formula": about.formula} if about.formula else {})

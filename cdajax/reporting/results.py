@@ -10,7 +10,7 @@ import xarray as xr
 
 from cdajax.errors import InputError
 from cdajax.sampling.memory import free_bytes
-from cdajax.sampling.result import _storable, import_arviz
+from cdajax.sampling.result import stored_name
 from cdajax.tables.levels import plain
 from cdajax.tables.recipe import Recipe
 
@@ -27,12 +27,6 @@ def groups_of(result: Any) -> dict[str, xr.Dataset]:
     if isinstance(result, Mapping) and all(isinstance(group, xr.Dataset) for group in result.values()):
         return dict(result)
     raise InputError(f"The result is a {type(result).__name__}. Pass what cdajax.sample or cdajax.load returned.")
-
-
-def as_result(groups: Mapping[str, xr.Dataset]) -> Any:
-    """Return an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
-    arviz = import_arviz()
-    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
 def check_result(result: Any, recipe: Recipe, facts: Mapping[str, Any]) -> tuple[xr.Dataset, xr.Dataset]:
@@ -52,7 +46,7 @@ def check_result(result: Any, recipe: Recipe, facts: Mapping[str, Any]) -> tuple
     labels: dict[str, Any] = {"beta": recipe.names}
     labels |= {f"u_{name}": group.levels[0] for name, group in recipe.groups.items()}
     for name, own in labels.items():
-        values = draws.get(_storable(name), moments.get(_storable(name)))
+        values = draws.get(stored_name(name), moments.get(stored_name(name)))
         if values is None:
             raise InputError(f"The result has no {name!r}, which the model has. {cure}")
         dimension = next((dim for dim in values.dims if dim not in ("chain", "draw", "statistic")), None)
@@ -61,7 +55,7 @@ def check_result(result: Any, recipe: Recipe, facts: Mapping[str, Any]) -> tuple
         if len(theirs) != len(own) or not (is_crossed or all(map(_same_label, theirs, own))):
             raise InputError(f"The result's {name!r} has other labels than the model's. {cure}")
     for name in map(str, [*draws.data_vars, *moments.data_vars]):
-        if name.startswith("u_") and name not in map(_storable, labels):
+        if name.startswith("u_") and name not in map(stored_name, labels):
             raise InputError(f"The result has {name!r}, which the model does not. {cure}")
     return draws, moments
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cdajax.errors import InputError
-from cdajax.models.inputs import Source, _check_options
+from cdajax.models.inputs import Source, check_roles
 from cdajax.reporting.predictor import Inputs
 from cdajax.reporting.storage import SavedModel, without_data
 from cdajax.tables.levels import Matches
@@ -80,7 +80,7 @@ class NewRows:
     ) -> None:
         recipe = model.recipe
         present = {role: value for role, value in given.items() if value is not None}
-        _check_options(model.family_name, model.family, present | ({"trials": 1} if is_binomial(model) else {}))
+        check_roles(model.family_name, model.family, present | ({"trials": 1} if is_binomial(model) else {}))
         if "groups" in present and (recipe.formula is not None or not recipe.groups):
             raise InputError("`groups` is for a mixed model made by from_arrays. A formula reads them from the table.")
         reader = NewArrays if recipe.formula is None else NewTable

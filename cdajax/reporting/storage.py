@@ -15,8 +15,8 @@ import xarray as xr
 from cdajax.errors import InputError
 from cdajax.families import find_family
 from cdajax.families.base import Family
-from cdajax.reporting.results import as_result, check_result, groups_of
-from cdajax.sampling.result import RESULT_FORMAT
+from cdajax.reporting.results import check_result, groups_of
+from cdajax.sampling.result import RESULT_FORMAT, as_result
 from cdajax.tables.recipe import GroupLevels, Recipe
 from cdajax.tables.recipe_json import read_recipe, write_recipe
 

@@ -120,7 +120,7 @@ def format_cell(column: str, value: float) -> str:
     return f"{value:.3f}" if column == "r_hat" else f"{value:#.4g}".removesuffix(".")
 
 
-def _as_spreadsheet_text(label: str) -> str:
+def as_spreadsheet_text(label: str) -> str:
     return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
 
 
@@ -129,4 +129,4 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     may_be_cut = any(mark in name for name in table.index for mark in ";\t\r")
     quoting: Any = csv.QUOTE_NONNUMERIC if may_be_cut else csv.QUOTE_MINIMAL
     with replacing(path) as partial:
-        table.rename(index=_as_spreadsheet_text).to_csv(partial, quoting=quoting)
+        table.rename(index=as_spreadsheet_text).to_csv(partial, quoting=quoting)

@@ -4,7 +4,6 @@ import hashlib
 import warnings
 from collections.abc import Mapping
 from importlib import import_module
-from importlib.metadata import version
 from types import ModuleType
 from typing import Any
 
@@ -13,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from cdajax.errors import printable
-from cdajax.sampling.result import import_arviz
+from cdajax.sampling.result import import_arviz, is_old_arviz
 
 WORST_RHAT = 1.01
 LEAST_ESS = 400
@@ -50,7 +49,7 @@ def as_table(posterior: Any) -> tuple[list[str], np.ndarray]:
 
 def _statistics() -> ModuleType:
     """ArviZ 1.x has them in a package of their own, which spares loading matplotlib."""
-    return import_arviz() if version("arviz").startswith("0.") else import_module("arviz_stats")
+    return import_arviz() if is_old_arviz() else import_module("arviz_stats")
 
 
 def _diagnose(draws: np.ndarray) -> np.ndarray:

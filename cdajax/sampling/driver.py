@@ -12,6 +12,7 @@ from cdajax.adaptation.journal import keeping_journal
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
 from cdajax.random.streams import as_key, split_on_host
+from cdajax.sampling.captured import in_precision
 from cdajax.sampling.chains import Chains
 from cdajax.sampling.checkpoint import Checkpoint
 from cdajax.sampling.devices import Layout
@@ -46,7 +47,7 @@ class Driver:
 
         started = time.perf_counter()
         self.report("tuning" if snapshot is None else f"resuming at draw {record.count}", 0, 0)
-        with jax.enable_x64(True), jax.default_device(self.layout.setup_device):
+        with in_precision(self.model, "float64"), jax.default_device(self.layout.setup_device):
             plan_key, chain_key = split_on_host(as_key(np.array(divmod(self.settings.seed, 2**32), np.uint32)))
             plan, attrs = self._tune(plan_key)
         with jax.enable_x64(self.settings.dtype == "float64"):
@@ -67,14 +68,14 @@ class Driver:
         self.stop.check()
 
     def _tune(self, key: Array) -> tuple[Plan, dict[str, Any]]:
-        settings, num_starts = self.settings, self.settings.superchains or self.settings.chains
+        settings = self.settings
         planner = find_planner(self.model, settings.sampler, settings.options)
         with keeping_journal(self.checkpoint.journal if self.checkpoint else {}, self._on_journal_entry):
-            plan = planner(self.model, key, num_starts, settings.warmup, **settings.options)
+            plan = planner(self.model, key, settings.chains, settings.warmup, **settings.options)
         if self.checkpoint:
             self.checkpoint.save_journal()
-        starts = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf), settings.chains // num_starts, 0), plan.starts)
-        plan = plan._replace(starts=starts)
+        origins = np.arange(settings.chains) // (settings.chains // (settings.superchains or settings.chains))
+        plan = plan._replace(starts=jax.tree.map(lambda leaf: np.asarray(leaf)[origins], plan.starts))
         attrs = describe(self.model, plan, settings) | {"devices": self.layout.num_devices}
         if settings.dtype == "float64":
             return plan, attrs

@@ -27,6 +27,16 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
+def is_old_arviz() -> bool:
+    """Say whether ArviZ is 0.x, without importing it."""
+    return versions()["arviz_version"].startswith("0.")
+
+
+def as_result(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+    return import_arviz().InferenceData(**groups) if is_old_arviz() else xr.DataTree.from_dict(groups)
+
+
 @cache
 def versions() -> dict[str, str]:
     found = {}
@@ -49,16 +59,16 @@ def describe(model: Any, plan: Plan, settings: Settings) -> dict[str, Any]:
     return attrs | {name: value for name, value in optional.items() if value is not None} | versions()
 
 
-def _storable(name: str) -> str:
+def stored_name(name: str) -> str:
     """Replace the slash, which netCDF and xarray's trees read as a path."""
     return name.replace("/", "÷")
 
 
-def _dataset(arrays: Mapping[str, np.ndarray], leading: dict[str, Any], labels: Mapping[str, tuple]) -> xr.Dataset:
+def as_dataset(arrays: Mapping[str, np.ndarray], leading: dict[str, Any], labels: Mapping[str, tuple]) -> xr.Dataset:
     variables, coords = {}, dict(leading)
     for name, values in arrays.items():
-        own = {_storable(labels[name][0]): labels[name][1]} if name in labels else {}
-        variables[_storable(name)] = ((*leading, *own), values)
+        own = {stored_name(labels[name][0]): labels[name][1]} if name in labels else {}
+        variables[stored_name(name)] = ((*leading, *own), values)
         coords |= own
     return xr.Dataset(variables, coords)
 
@@ -71,14 +81,15 @@ def _pool(steps: int, means: np.ndarray, squares: np.ndarray) -> np.ndarray:
 
 
 def to_arviz(record: Record, moments: Moments, labels: Mapping[str, tuple], attrs: Mapping[str, Any]) -> Any:
-    """Return an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
     arrays = record.between(0, record.count)
     leading = {"chain": np.arange(len(arrays["stats"]["acceptance_rate"])), "draw": np.arange(record.count)}
     ordered = dict(sorted(arrays["draws"].items(), key=lambda item: (item[0] != "beta", item[1].ndim)))
-    groups = {"posterior": _dataset(ordered, leading, labels), "sample_stats": _dataset(arrays["stats"], leading, {})}
+    groups = {
+        "posterior": as_dataset(ordered, leading, labels),
+        "sample_stats": as_dataset(arrays["stats"], leading, {}),
+    }
     groups["posterior"].attrs = {"inference_library": "cdajax", "result_format": RESULT_FORMAT, **attrs}
     if moments.means:
         pooled = {name: _pool(moments.steps, means, moments.squares[name]) for name, means in moments.means.items()}
-        groups["posterior_moments"] = _dataset(pooled, {"statistic": ["mean", "sd"]}, labels)
-    arviz = import_arviz()
-    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+        groups["posterior_moments"] = as_dataset(pooled, {"statistic": ["mean", "sd"]}, labels)
+    return as_result(groups)

@@ -20,10 +20,8 @@ from cdajax.sampling.planners import find_planner
 from cdajax.sampling.progress import progress_reporter
 from cdajax.sampling.record import Record
 from cdajax.sampling.result import to_arviz
-from cdajax.sampling.settings import Settings, check_dtype, check_keep, check_settings
+from cdajax.sampling.settings import Settings, check_settings
 from cdajax.sampling.signals import listening
-
-_check_dtype, _check_keep = check_dtype, check_keep
 
 
 def _checked_result(record: Record, moments: Moments, labels: Any, attrs: dict[str, Any]) -> Any:

@@ -12,7 +12,7 @@ from cdajax.errors import InputError
 from cdajax.tables.layout import Cells
 
 # Missing only among numbers and outcomes. Among labels they are labels: NA is Namibia.
-_MISSING = ["na", "n/a", "#n/a", "<na>", "nan", "null", "none", "."]
+MISSING_WORDS = ["na", "n/a", "#n/a", "<na>", "nan", "null", "none", "."]
 _SPACES = "[ '’\u00a0\u202f\u2009]"
 _OTHER = {".": ",", ",": "."}
 _AMBIGUOUS = r"^[-+−]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -116,7 +116,7 @@ def _typed(values: pa.Array, decimal: str | None, shown: set[str], point_is_usua
     """Convert the distinct values of a column."""
     lower = pc.utf8_lower(values)
     blank = pc.equal(values, "")
-    missing = pc.or_(blank, pc.is_in(lower, pa.array(_MISSING)))
+    missing = pc.or_(blank, pc.is_in(lower, pa.array(MISSING_WORDS)))
     present = values.filter(pc.invert(missing))
     kept = pc.if_else(missing, None, values)
     labels = pc.utf8_normalize(pc.if_else(blank, None, values), "NFC")

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from cdajax.errors import InputError, suggest
-from cdajax.tables.cells import _MISSING
+from cdajax.tables.cells import MISSING_WORDS
 from cdajax.tables.frames import Places
 from cdajax.tables.levels import as_number, plain
 from cdajax.tables.recipe import ColumnType
@@ -67,7 +67,7 @@ def _to_text(series: pd.Series, learnt: ColumnType, name: str) -> pd.Series:
         word = label.lower()
         if learnt.closed and word in _ANSWERS:
             return spellings.get(word, meanings.get(_ANSWERS[word], label))
-        return None if learnt.closed and word in _MISSING else spellings.get(word, label)
+        return None if learnt.closed and word in MISSING_WORDS else spellings.get(word, label)
 
     return _convert(series, text)
 
@@ -75,17 +75,17 @@ def _to_text(series: pd.Series, learnt: ColumnType, name: str) -> pd.Series:
 def _to_boolean(series: pd.Series, name: str, places: Places) -> pd.Series:
     def boolean(value: Any) -> bool | None:
         word = str(plain(value)).strip().lower()
-        if word not in _ANSWERS and word not in ("0", "1", *_MISSING):
+        if word not in _ANSWERS and word not in ("0", "1", *MISSING_WORDS):
             place = places((series == value).fillna(False).to_numpy(bool).argmax())
             raise InputError(f"{name!r} has {value!r} in {place}, but it must be true or false, as it was in training.")
-        return None if word in _MISSING else _ANSWERS.get(word, word == "1")
+        return None if word in MISSING_WORDS else _ANSWERS.get(word, word == "1")
 
     return _convert(series, boolean)
 
 
 def _to_number(series: pd.Series) -> pd.Series:
     """Leave a column with a stray word as text: it may name a new group, and otherwise its reader names the cell."""
-    texts = _convert(series, lambda text: None if text.strip().lower() in _MISSING else text)
+    texts = _convert(series, lambda text: None if text.strip().lower() in MISSING_WORDS else text)
     return texts if any(as_number(text) is None for text in texts.dropna().unique()) else _convert(texts, as_number)
 
 

@@ -1,5 +1,6 @@
 """The two ways to make a model: from arrays, and from a formula and a table."""
 
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -120,7 +121,8 @@ def from_formula(
     formula
         As in lme4 and Bambi. It is code: it can call NumPy as ``np``, and the functions in the caller's scope.
     frame
-        A pandas or Polars frame, or a dict of columns.
+        A pandas or Polars frame, a dict of columns, or the path of a file for `read_table`. A large Parquet file is
+        read in blocks.
     family, link, trials, weights, offset, exposure, prior, group_prior
         As in `from_arrays`; a string names a column.
     drop_missing
@@ -136,13 +138,15 @@ def from_formula(
     ('Intercept', 'area[B]')
     """
     from cdajax.tables.design import build_design  # pandas and formulae load only for those who use them
+    from cdajax.tables.streaming import design_from_file
 
     likelihood = find_family(family, link)
     if namespace is None:
         caller = sys._getframe(1)
         namespace = {**caller.f_globals, **caller.f_locals}
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
-    design = build_design(formula, frame, columns=columns, drop_missing=drop_missing, namespace=namespace)
+    make_design = design_from_file if isinstance(frame, str | os.PathLike) else build_design
+    design = make_design(formula, frame, columns=columns, drop_missing=drop_missing, namespace=namespace)
     if design.groups and not design.names:
         raise InputError("A formula with group terms needs a fixed effect too. Keep the intercept: remove the 0 or -1.")
     named = {key: value for key, value in columns.items() if isinstance(value, str)}
@@ -153,7 +157,7 @@ def from_formula(
         for name, term in design.groups.items()
     }
     model = _build(observations, groupings, likelihood, prior, group_prior, family_name=family, formula=formula)
-    labels = row_labels(frame)
+    labels = design.place.table_index if make_design is design_from_file else row_labels(frame)
     if design.rows is not None:
         labels = design.rows if labels is None else labels[design.rows]
     return _remember(model, design.recipe, design.y, design.columns, labels)

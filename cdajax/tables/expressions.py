@@ -17,7 +17,15 @@ from cdajax.tables.frames import Places, as_series, is_text
 from cdajax.tables.functions import BASES, BinaryCoding, Factor
 from cdajax.tables.limits import check_size
 from cdajax.tables.syntax import Node, callee_of, method_of, name_of, names_in, operator_of, spell
-from cdajax.tables.values import as_categories, as_numbers, check_finite, check_labelled, check_not_numbers, is_numeric
+from cdajax.tables.values import (
+    as_categories,
+    as_numbers,
+    check_finite,
+    check_labelled,
+    check_not_numbers,
+    has_stray_words,
+    is_numeric,
+)
 
 _COMPARISONS = ("EQUAL_EQUAL", "BANG_EQUAL", "LESS", "LESS_EQUAL", "GREATER", "GREATER_EQUAL")
 
@@ -42,7 +50,7 @@ class Evaluator(ABC):
                     f"Turn them into numbers first, or for categories write C({name})."
                 )
             labels = as_categories(value)
-            if is_text(value) and not isinstance(node, Call):
+            if (is_text(value) and not isinstance(node, Call)) or has_stray_words(labels):
                 check_not_numbers(labels, name, self.places)
             value = Factor(labels, Treatment())
         if isinstance(value, Factor):

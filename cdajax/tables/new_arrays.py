@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cdajax.errors import InputError, suggest
-from cdajax.models.group_inputs import _is_column
-from cdajax.models.inputs import _numbers
+from cdajax.models.group_inputs import is_column
+from cdajax.models.inputs import real_array
 from cdajax.tables.assembly import complete_data
 from cdajax.tables.column_types import conform, learn_type
 from cdajax.tables.frames import Places, as_series, check_names, column_names, take_columns
@@ -76,7 +76,7 @@ class NewArrays:
             check_names(names, list(map(str, column_names(new))))
             data, places = take_columns(table, names)
             return data, Places(new.index) if isinstance(new, pd.DataFrame) else places
-        matrix = new if isinstance(new, np.ndarray) and not np.ma.isMaskedArray(new) else _numbers("new", new)
+        matrix = new if isinstance(new, np.ndarray) and not np.ma.isMaskedArray(new) else real_array("new", new)
         if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
             raise InputError(
                 f"The new data have shape {matrix.shape}, but they must have at least one row and the {len(names)} "
@@ -88,7 +88,7 @@ class NewArrays:
     def _take_group(self, name: str, values: Any, table: dict[str, Any], places: Places) -> dict[str, pd.Series]:
         group, (factor, slope) = self.recipe.groups[name], group_columns(self.recipe)[name]
         labels, covariate = table.get(factor), table.get(slope or "")
-        if isinstance(values, tuple) and len(values) == 2 and _is_column(values[0]):
+        if isinstance(values, tuple) and len(values) == 2 and is_column(values[0]):
             labels, covariate = values
         elif values is not None:
             labels = values
@@ -101,7 +101,7 @@ class NewArrays:
         labels = _one_per_row(labels, f"Group {name!r}", len(places))
         data = {f"labels of {name}": conform(labels, learn_type(pd.Series(group.levels[0])), name, places)}
         if covariate is not None:
-            covariate = covariate if _is_column(covariate) else np.full(len(places), covariate)
+            covariate = covariate if is_column(covariate) else np.full(len(places), covariate)
             data[f"slope of {name}"] = _one_per_row(covariate, f"The slope of {name!r}", len(places))
         return data
 
@@ -114,7 +114,7 @@ class NewArrays:
         if self._matrix is None:
             X = np.column_stack(list(map(numbers, self.recipe.names)))
         else:
-            X = check_finite(_numbers("new", self._matrix[places.kept]), "new", places)
+            X = check_finite(real_array("new", self._matrix[places.kept]), "new", places)
         groups = {}
         for name, finder in self._finders.items():
             matches = finder.find([as_categories(self._data[f"labels of {name}"].iloc[rows])])

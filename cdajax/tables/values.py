@@ -12,6 +12,7 @@ from cdajax.tables.limits import MAX_LEVELS
 _OUTCOMES = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
 _INITIALS = ({"n": 0.0, "y": 1.0}, {"f": 0.0, "t": 1.0})  # each pair only alone: F and N may mean something else
 _MANY_LEVELS = 200
+_MOST_SCALE_POINTS = 12
 # Looser than a number, so that "1,5", "$1,200" and "12 %" do not pass for categories either.
 _NUMBER_LIKE = r"[-+−(]?[$€£¥]? ?-?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)? ?[%$€£¥)]?"
 _WITH_UNIT = r"[-+−]?(?:\d[\d.,]* ?[A-Za-z°µ][A-Za-z/²³]{0,9}|(?:[A-Z]{3} |[A-Z]{0,2}[$€£¥₹₩₽] ?)-?\d[\d.,]*)"
@@ -80,6 +81,12 @@ def check_labelled(labels: pd.Categorical, name: str, places: Places) -> None:
         raise InputError(f"{name!r} has no value in {places(missing.argmax())}. Make it cover every row.")
 
 
+def has_stray_words(labels: pd.Categorical) -> bool:
+    """Say whether the levels are many numbers and a few words, which even a categorical is unlikely to mean."""
+    is_number = pd.to_numeric(_texts(labels), errors="coerce").notna()
+    return len(is_number) > _MOST_SCALE_POINTS and 0.8 < is_number.mean() < 1
+
+
 def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None:
     """Refuse to take text for a factor when it looks like numbers or dates that failed to be read as such."""
     texts = _texts(labels)
@@ -103,7 +110,7 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
     if is_words or (texts.str.fullmatch(r"0\d{2,}").any() and texts.str.len().nunique() == 1):
         _warn_of_doubtful_levels(texts, name, as_factor)
         return
-    if len(texts) <= 12 and texts.str.fullmatch(r"\d+\+?").all() and texts.str.endswith("+").any():
+    if len(texts) <= _MOST_SCALE_POINTS and texts.str.fullmatch(r"\d+\+?").all() and texts.str.endswith("+").any():
         return  # a short top-coded scale, such as 0, 1, 2, 3+
     stray = ~like if not like.all() else pd.to_numeric(texts, errors="coerce").isna().to_numpy()
     if not stray.any():

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cdajax.reporting.results import as_result
-from cdajax.sampling.result import _dataset
+from cdajax.sampling.result import as_dataset, as_result
 
 FAMILIES = [
     ("bernoulli", "logit"),
@@ -32,10 +31,10 @@ def made_up_fit(model, chains=2, draws=50, spread=0.3, keep=None, seed=0):
         values = rng.normal(0, 0.3, own) + rng.normal(0, spread, (chains, draws, *own))
         arrays[name] = values if own else np.exp(values)
     kept = {name: values for name, values in arrays.items() if keep is None or name in keep}
-    groups = {"posterior": _dataset(kept, {"chain": np.arange(chains), "draw": np.arange(draws)}, labels)}
+    groups = {"posterior": as_dataset(kept, {"chain": np.arange(chains), "draw": np.arange(draws)}, labels)}
     if keep is not None:
         moments = {k: np.stack([v.mean((0, 1)), v.std((0, 1))]) for k, v in arrays.items() if k not in keep}
-        groups["posterior_moments"] = _dataset(moments, {"statistic": ["mean", "sd"]}, labels)
+        groups["posterior_moments"] = as_dataset(moments, {"statistic": ["mean", "sd"]}, labels)
     return as_result(groups)
 
 

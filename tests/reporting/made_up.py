@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from cdajax.reporting.results import as_result
+from cdajax.sampling.result import as_result
 
 
 def scattered(center, spread, chains=4, draws=500, seed=0):

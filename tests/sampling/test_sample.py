@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 import xarray as xr
 
 import cdajax
-from cdajax.sampling import chains, driver
+from cdajax.sampling import chains, devices, driver, progress
 from cdajax.sampling.diagnostics import find_problems
 from cdajax.sampling.result import import_arviz
 from tests.checks import Z_LIMIT, errors_between
@@ -156,8 +157,27 @@ import jax
 before = dict(jax.config.values)
 import cdajax
 model = cdajax.from_arrays([[1.0]], [30], family="poisson")
+density = jax.jit(model.logdensity_fn)
+assert density({"beta": jax.numpy.zeros(1)}).dtype == "float32"
 assert cdajax.sample(model, progress=False).posterior["beta"].dtype == "float64"
 assert {name: jax.config.values[name] for name in before} == before
 assert model.initial_position()["beta"].dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
+def test_the_chains_of_a_superchain_start_together(model, monkeypatch):
+    seen, start = [], devices.Layout.start
+    monkeypatch.setattr(devices.Layout, "start", lambda *given: seen.append(given[2]["beta"]) or start(*given))
+    cdajax.sample(model, superchains=2, draws=5, progress=False)
+    assert np.unique(seen[0], axis=0, return_inverse=True)[1].tolist() in ([0, 0, 1, 1], [1, 1, 0, 0])
+
+
+def test_a_log_says_how_long_is_left(monkeypatch, capsys):
+    clock = iter([0, 4, 20])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with progress.progress_reporter(True) as report:
+        for done in (100, 120, 200):
+            report("sampling", done, 1000)
+    assert capsys.readouterr().err == "cdajax: sampling 100/1000\ncdajax: sampling 200/1000, about 0:02:40 left\n"

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import cdajax
 from cdajax.errors import InputError
 from cdajax.tables.design import build_design, formula_columns
 
@@ -341,3 +342,10 @@ def test_formula_columns():
 def test_a_short_top_coded_scale_is_a_factor():
     design = build_design("y ~ children", {"y": [0, 1, 0, 1], "children": ["0", "1", "2", "3+"]}, columns={})
     assert design.names == ("Intercept", "children[1]", "children[2]", "children[3+]")
+
+
+@pytest.mark.parametrize("term, dtype", [("x", "category"), ("I(x)", object)])
+def test_a_stray_word_is_named_in_a_categorical_too(term, dtype):
+    frame = pd.DataFrame({"y": np.arange(50) % 2, "x": pd.Series([*map(str, range(49)), "unknown"], dtype=dtype)})
+    with pytest.raises(cdajax.InputError, match="'unknown' in row 49"):
+        cdajax.from_formula(f"y ~ {term}", frame)
