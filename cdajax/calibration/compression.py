@@ -3,8 +3,29 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cdajax.models.rows import Rows, sum_over_rows
+
 _RIDGE = 1e-3
 _CAPPING_ROUNDS = 12
+_PAGE = 128
+
+
+def _capped_factor(scores: Array, size: int) -> Array:
+    """Return the c for which min(c·`scores`, 1) adds up to `size`, or as near below as a few rounds get."""
+
+    def raise_factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, _, factor = carry
+
+        def of_block(block: Rows) -> tuple[Array, Array]:
+            is_capped = factor * block.size >= 1
+            return is_capped.sum(dtype=scores.dtype), jnp.where(is_capped, 0, block.size).sum()
+
+        capped, rest = sum_over_rows(of_block, Rows(None, scores, scores, None))
+        raised = (size - capped) / rest
+        return rounds + 1, factor, jnp.where(jnp.isfinite(raised), jnp.maximum(raised, factor), factor)
+
+    start = jnp.int32(0), *jnp.array([-1, 0], scores.dtype)
+    return lax.while_loop(lambda carry: (carry[0] < _CAPPING_ROUNDS) & (carry[2] > carry[1]), raise_factor, start)[2]
 
 
 def select_rows(scores: Array, size: int) -> tuple[Array, Array]:
@@ -16,18 +37,18 @@ def select_rows(scores: Array, size: int) -> tuple[Array, Array]:
     if len(scores) <= size:
         return jnp.arange(len(scores)), jnp.ones_like(scores)
 
-    def raise_factor(_: Array, factor: Array) -> Array:
-        is_capped = factor * scores >= 1
-        rest = jnp.where(is_capped, 0, scores).sum()
-        raised = (size - is_capped.sum(dtype=scores.dtype)) / rest
-        return jnp.where(jnp.isfinite(raised), jnp.maximum(raised, factor), factor)
-
-    factor = lax.fori_loop(0, _CAPPING_ROUNDS, raise_factor, jnp.zeros((), scores.dtype))
-    ends = jnp.cumsum(jnp.minimum(factor * scores, 1))
+    factor = _capped_factor(scores, size)
+    # Running totals of whole pages, and then within the pages that hold a mark: one over all rows takes several copies.
+    paged = len(scores) // _PAGE * _PAGE
+    totals = jnp.minimum(factor * scores[:paged], 1).reshape(-1, _PAGE).sum(axis=1)
+    starts = jnp.concatenate([jnp.zeros(1, scores.dtype), jnp.cumsum(totals)])
     marks = jnp.arange(size, dtype=scores.dtype) + 0.5
-    index = jnp.minimum(jnp.searchsorted(ends, marks), len(scores) - 1)
+    pages = jnp.searchsorted(starts, marks) - 1
+    rows = pages[:, None] * _PAGE + jnp.arange(_PAGE)
+    ends = starts[pages, None] + jnp.minimum(factor * scores.at[rows].get(mode="fill", fill_value=0), 1).cumsum(axis=1)
+    index = jnp.minimum(rows[:, 0] + jnp.minimum((ends < marks[:, None]).sum(axis=1), _PAGE - 1), len(scores) - 1)
     chances = jnp.minimum(factor * scores[index], 1)
-    return index, jnp.where((marks < ends[-1]) & (chances > 0), 1 / chances, 0)
+    return index, jnp.where((marks <= ends[:, -1]) & (chances > 0), 1 / chances, 0)
 
 
 def _matrix_power(matrix: Array, power: float, floor: float) -> Array:

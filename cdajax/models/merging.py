@@ -19,12 +19,23 @@ def _hash_rows(tables: list[np.ndarray]) -> np.ndarray:
     return hashes
 
 
+def _may_repeat(tables: list[np.ndarray]) -> bool:
+    """Look at 20√n rows. If merging is worth it, they hold at least 20 equal pairs on average."""
+    num_rows = len(tables[0])
+    if num_rows < 10_000:
+        return True
+    rows = np.unique(np.random.default_rng(0).integers(num_rows, size=int(20 * num_rows**0.5)))
+    return len(np.unique(_hash_rows([table[rows] for table in tables]))) < len(rows)
+
+
 def find_duplicates(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Group the rows that agree in all of `columns`, each of shape (n,) or (n, k).
 
     Returns one row's position for each group and each row's group, or None if few rows repeat.
     """
     tables = [column.reshape(len(column), -1) for column in columns]
+    if not _may_repeat(tables):
+        return None
     hashes = _hash_rows(tables)
     ordered = np.sort(hashes)
     is_first = np.concatenate([[True], ordered[1:] != ordered[:-1]])

@@ -64,3 +64,10 @@ def test_selection_keeps_dominant_rows_once_and_the_total():
     assert len(set(index.tolist())) == 32 and 1002 not in index
     np.testing.assert_array_equal(weights[-2:], 1)
     assert weights[:-2] @ scores[index[:-2]] == pytest.approx(scores[:1000].sum())
+
+
+@pytest.mark.parametrize("count", [100, 128, 5000])
+def test_selection_is_systematic_across_pages(count):
+    scores = np.random.default_rng(0).random(count)
+    expected = np.searchsorted(np.cumsum(scores) * 32 / scores.sum(), np.arange(32) + 0.5)
+    np.testing.assert_array_equal(select_rows(jnp.asarray(scores), 32)[0], expected)
