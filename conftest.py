@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("cdajax", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -18,6 +19,15 @@ def data_dir():
     if not os.environ.get("CDAJAX_DATA"):
         pytest.skip("set CDAJAX_DATA to the folder of real data sets")
     return Path(os.environ["CDAJAX_DATA"])
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _compile_each_program_once(tmp_path_factory):
+    """Most of the tests' time is compiling, and many modules fit models of the same shape."""
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        compilation_cache.reset_cache()  # importing the tests has already settled that there is none
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 import cdajax
+from cdajax.kernels.chains import advance, chain_keys, start_chains
+from cdajax.sampling.planners import find_planner
+from cdajax.sampling.precision import narrow
 from tests.checks import Z_LIMIT, errors_between
 from tests.datasets import KINDS, three_events
 
@@ -119,3 +122,23 @@ def test_calibrate_points_a_mixed_model_to_its_warm_up():
     mixed = cdajax.from_arrays(np.ones((4, 1)), [0, 1, 1, 0], groups={"g": [0, 0, 1, 1]})
     with pytest.raises(cdajax.InputError, match="calibration_adaptation"):
         cdajax.calibrate(mixed, {})
+
+
+@pytest.mark.parametrize("sampler, groups", [("cda", None), ("nuts", None), ("nuts", np.arange(5000) % 7)])
+def test_the_drivers_loop_lowers_with_the_data_as_arguments(sampler, groups, monkeypatch):
+    def untuned(logdensity, key, position, *_, visits=(), **__):
+        return {"step_size": 0.1, "inverse_mass_matrix": np.ones(len(position))}, dict.fromkeys(visits, position)
+
+    for module in ("nuts", "mixed_nuts"):
+        monkeypatch.setattr(f"cdajax.adaptation.{module}.adapt_nuts", untuned)
+    monkeypatch.setattr("cdajax.adaptation.cda.run_pilot", lambda *_: None)
+    model = cdajax.from_arrays(*three_events(5000), groups=groups)
+    options = {"radius": 3.0, "trajectory": False} if sampler == "cda" else {}
+    plan = narrow(find_planner(model, sampler, options)(model, jax.random.key(0), 4, None, **options))
+    with jax.enable_x64(False):
+        states = jax.eval_shape(start_chains, plan.sampler, plan.starts)
+        traced = advance.trace(plan.sampler, chain_keys(jax.random.key(0), 4), states, 0, 1, 1, 10, None)
+        for platform in ("cuda", "tpu"):
+            text = traced.lower(lowering_platforms=(platform,)).as_text()
+            assert "callback" not in text and "f64" not in text
+            assert "tensor<5000x2xf32>" in text and not re.search(r"constant dense<[^>]{99,}> : tensor<5000", text)
