@@ -2,6 +2,7 @@
 
 Beyond the paper: logistic regression under the default prior, with p − 1 equal slopes of length 1. Both rules are
 frozen at the mode. The matched rule runs without the trajectory that the default adds where it mixes slowly.
+Where the default is the matched rule, its line hides the other.
 """
 
 from typing import Annotated
@@ -60,7 +61,7 @@ def findings(tables: Tables) -> list[Finding]:
         for p, runs in tables["runs"].groupby("p"):
             shown = runs[runs["label"].str.endswith("rule")] if column == "acceptance_rate" else runs
             rows = shown.round({column: 2}).groupby("label", sort=False)[column]
-            ours = "; ".join(f"{label}: {', '.join(number(value, 2) for value in values)}" for label, values in rows)
+            ours = "; ".join(f"{label}: {' · '.join(number(value, 2) for value in values)}" for label, values in rows)
             events = ", ".join(map(str, runs["events"].unique()))
             found.append(Finding(f"{title} at p = {p}, with {events} events", "not studied", ours))
     return found

@@ -3,34 +3,25 @@
 One N(0, 1) predictor, a slope of 1 and a flat prior.
 """
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import PositiveFloat
 
 from experiments.tools import mixing, simulated
 from experiments.tools.lab import Finding, Lab, Run, Tables, beside
 from experiments.tools.measures import listing
-from experiments.tools.settings import Length, Section
 
 draw = mixing.draw
 
 
-class Settings(Section):
+class Settings(mixing.Settings):
     intercept: float
-    rows: PositiveInt
     alpha: list[PositiveFloat]
-    adaptation_steps: NonNegativeInt
-    paper: Length
-    scaled: Length
-    default: Length
-    nuts: Length
-    seeds: PositiveInt
-    each_seed: Length
 
 
 def measure(settings: Settings, lab: Lab) -> Tables:
     X, y = simulated.logistic_data(settings.rows, settings.intercept, [1.0], lab.seed)
     model = simulated.flat_model(X, y)
     runs = {"DA": Run("da", settings.paper)}
-    runs |= {f"DA × {alpha:g}": Run("scaled_da", settings.scaled, {"alpha": alpha}) for alpha in settings.alpha}
+    runs |= {f"DA × {alpha:g}": Run("scaled_da", settings.paper, {"alpha": alpha}) for alpha in settings.alpha}
     runs["Metropolis"] = Run("metropolis", settings.paper)
     runs["paper CDA"] = Run("paper_cda", settings.paper, {"adaptation_steps": settings.adaptation_steps})
     mixing.vary_adaptation(lab, model, runs["paper CDA"]._replace(length=settings.each_seed), settings.seeds)
@@ -50,6 +41,9 @@ def findings(tables: Tables) -> list[Finding]:
         tables,
         events=("50", "The printed design, θ = (−9, 1) and n = 10⁵, expects 20. A N(1, 1) predictor would give 55."),
         acceptance=("0.8", "It depends on the draw at which the rule is frozen, and falls as events grow."),
-        autocorrelation=("strong for DA and Metropolis, and far lower for CDA", "For Metropolis, see the next row."),
+        autocorrelation=(
+            "strong for DA and Metropolis, and far lower for CDA",
+            "A short chain understates a high autocorrelation. For Metropolis, see the next row.",
+        ),
     )
     return [*shared[:3], baselines, *shared[3:]]

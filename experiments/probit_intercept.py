@@ -63,7 +63,7 @@ def findings(tables: Tables) -> list[Finding]:
     return [
         Finding(
             "Acceptance",
-            "r = 10: close to 1; r = 100: close to 1; r = 1000: about 0.6; r = 5000: 0.2",
+            "r = 1: 1; r = 10: close to 1; r = 100: close to 1; r = 1000: about 0.6; r = 5000: 0.2",
             listing(runs["acceptance_rate"].filter(like="r = "), 2),
             "For large r the proposal is a random walk of variance 2r/n, which is accepted at about "
             "(2/π)·arctan(2·sd/√(2r/n)): 0.85 at r = 100 and 0.34 at 5,000.",
@@ -80,7 +80,12 @@ def findings(tables: Tables) -> list[Finding]:
             "Standard deviation, without the accept",
             "grows somewhat with r",
             listing(sds.xs(False)),
-            "By the same identity it is √r times the true one.",
+            "By the same identity it is √r times that of r = 1.",
         ),
-        Finding("Standard deviation, with the accept", "the same for every r", listing(sds.xs(True))),
+        Finding(
+            "Standard deviation, with the accept",
+            "the same for every r",
+            listing(sds.xs(True)),
+            "At small r the chains are too slow to cover the posterior.",
+        ),
     ]

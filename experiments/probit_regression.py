@@ -3,26 +3,13 @@
 Two N(1, 1) predictors, θ = (−5, 1, −1) and a flat prior.
 """
 
-from pydantic import NonNegativeInt, PositiveInt
-
 from experiments.tools import mixing, simulated
 from experiments.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.tools.settings import Length, Section
 
-draw = mixing.draw
-
-
-class Settings(Section):
-    rows: PositiveInt
-    adaptation_steps: NonNegativeInt
-    paper: Length
-    default: Length
-    nuts: Length
-    seeds: PositiveInt
-    each_seed: Length
+Settings, draw = mixing.Settings, mixing.draw
 
 
-def measure(settings: Settings, lab: Lab) -> Tables:
+def measure(settings: mixing.Settings, lab: Lab) -> Tables:
     X, y = simulated.probit_data(settings.rows, lab.seed)
     model = simulated.flat_model(X, y, link="probit")
     cda = Run("paper_cda", settings.paper, {"adaptation_steps": settings.adaptation_steps})
@@ -36,6 +23,10 @@ def findings(tables: Tables) -> list[Finding]:
     return mixing.findings(
         tables,
         events=("20", ""),
-        acceptance=("0.6", "The rule is frozen at the last draw of the adaptation, so the rate varies with the seed."),
+        acceptance=(
+            "0.6",
+            "A row's surrogate has 1/√r of its true slope, so the proposal is close to a random walk with twice the "
+            "posterior's covariance. In three dimensions such a walk is accepted at about 0.3.",
+        ),
         autocorrelation=("DA mixes slowly, PX-DA slightly better, and CDA far better", ""),
     )

@@ -80,12 +80,15 @@ def findings(tables: Tables) -> list[Finding]:
     worst, by_size = _worst(tables).groupby("label", sort=False), tables["errors"].groupby("n")
 
     def by_n(column: str) -> str:
-        return "; ".join(f"{label}: {', '.join(measures.number(x, 2) for x in rows[column])}" for label, rows in worst)
+        return "; ".join(f"{label}: {' · '.join(measures.number(x, 2) for x in rows[column])}" for label, rows in worst)
 
-    floor = "A chain that does not mix still shows an ESS of about one, so DA's figure reflects the length of its run."
+    why = (
+        "DA's figures are upper bounds: a short chain that does not mix still shows a few effective draws. Adapted CDA "
+        "is frozen at one random draw, the same seed's at every n, and mixes far better if frozen at the mode."
+    )
     return [
         Finding("Events, by n", "about 10", measures.listing(by_size["events"].max().rename("{:.0e}".format))),
-        Finding("ESS per 1,000 steps, by n", "very low for DA, and high for CDA", by_n("ess_per_1000"), floor),
+        Finding("ESS per 1,000 steps, by n", "very low for DA, and high for CDA", by_n("ess_per_1000"), why),
         Finding("Error of the mean in posterior sd, by n", "not given", by_n("mean")),
         Finding(
             "Its Monte Carlo standard error", "not given", by_n("mcse"), "It is too small where chains do not mix."

@@ -6,12 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import NonNegativeInt, PositiveInt
 
 from experiments.tools import figures, measures
 from experiments.tools.lab import Finding, Lab, Run, Tables
+from experiments.tools.settings import Length, Section
 
 _REPEATED, _AT_MODE = "paper CDA by seed", "paper CDA at the mode"
 _STEPS_TRACED = 1000
+
+
+class Settings(Section):
+    """`paper` is the length of the paper's samplers. Its CDA is also adapted from `seeds` seeds, for `each_seed`."""
+
+    rows: PositiveInt
+    adaptation_steps: NonNegativeInt
+    paper: Length
+    default: Length
+    nuts: Length
+    seeds: PositiveInt
+    each_seed: Length
 
 
 def measure(posteriors: Iterable[tuple[str, xr.Dataset]]) -> Tables:

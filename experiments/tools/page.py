@@ -20,7 +20,8 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 68rem; margin: 2rem aut
 h2 { margin-top: 3rem } img { max-width: 100% } div { overflow-x: auto } small { color: #555 }
 table { border-collapse: collapse; width: 100%; min-width: 44rem; table-layout: fixed; margin-bottom: 1rem }
 th, td { text-align: left; vertical-align: top; padding: .4rem .6rem; border-bottom: 1px solid #ddd }
-th:first-child { width: 17% } td:last-child { color: #555 } strong { color: #a30 }
+th:first-child { width: 15% } th:nth-child(3) { width: 36% }
+td:last-child { color: #555 } strong { color: #a30 }
 </style>
 <h1>The paper's studies, run with cdajax</h1>
 <p>The paper is Duan, Johndrow and Dunson, “Scaling up Data Augmentation MCMC via Calibration” (arXiv version).

@@ -54,6 +54,7 @@ def read_about(folder: Path) -> dict[str, Any]:
 
 def present(study: ModuleType, folder: Path) -> None:
     """Write a study's figures and ``findings.csv``, from its stored tables alone."""
+    (folder / "findings.csv").unlink(missing_ok=True)  # so that a failure here leaves no older run on the page
     tables = {name: pd.read_csv(folder / f"{name}.csv") for name in read_about(folder)["tables"]}
     for name, figure in study.draw(tables).items():
         figure.savefig(folder / f"{name}.png", dpi=100)

@@ -56,7 +56,8 @@ def logistic_moments(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarr
     counts, totals = (np.histogram(x, _BINS, weights=weights)[0] for weights in (None, x))
     centres, counts, events = totals[counts > 0] / counts[counts > 0], counts[counts > 0], x[y]
     slope = events.mean() + np.linspace(-9, 9, _GRID)[:, None] * x.std() / np.sqrt(len(events))
-    log_expected = np.linspace(*np.log(stats.gamma.ppf([1e-12, 1 - 1e-12], len(events))) + [0, 0.5], _GRID)
+    low, high = np.log(stats.gamma.ppf([1e-12, 1 - 1e-12], len(events)))
+    log_expected = np.linspace(low, high + 0.5, _GRID)
     intercept = log_expected - special.logsumexp(slope * centres, b=counts, axis=1, keepdims=True)
     losses = [np.logaddexp(0, a[:, None] + b * centres) @ counts for a, b in zip(intercept, slope, strict=True)]
     mass = special.softmax(len(events) * intercept + events.sum() * slope - np.array(losses))

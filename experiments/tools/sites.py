@@ -68,7 +68,13 @@ def findings(tables: Tables, printed: Mapping[str, Sequence[str]], notes: Mappin
             interval = f" ({number(row.low, digits)}, {number(row.high, digits)})" if row.low < row.high else ""
             entries.append(f"{row.label}: {number(row.mean, digits)}{interval}")
         texts[quantity] = "; ".join(entries + [f"truth: {number(value, 4)}" for value in rows["truth"].dropna()[:1]])
-    return [
+    table = [
         Finding(quantity, "DA: {}; CDA: {}; HMC: {}".format(*entries), texts[quantity], notes.get(quantity, ""))
         for quantity, entries in printed.items()
+    ]
+    worst = "Of the coefficients and the sites' standard deviation."
+    return [
+        *table,
+        Finding("Lowest ESS per step", "not given", measures.listing(runs["ess_bulk_per_draw"], 2), worst),
+        Finding("Highest R-hat", "not given", measures.listing(runs["r_hat"]), "Well above 1, a run is too short."),
     ]

@@ -1,73 +1,43 @@
-"""Planners for the paper's samplers. Each takes its sampler's name first."""
+"""Planners for the paper's samplers. Their keyword-only arguments are the samplers' options."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jax import Array
-
 from cdajax.adaptation.paper import samplers
-from cdajax.adaptation.paper.planning import calibrated, make_plan
-from cdajax.adaptation.paper.support import Model
+from cdajax.adaptation.paper.planning import Request, calibrated, make_plan
 from cdajax.adaptation.paper.tuning import optimized_rule
 from cdajax.adaptation.plan import Plan
 from cdajax.calibration.paper.rules import closed_form
 from cdajax.kernels.chains import Sampler
-from cdajax.models.mixed import Mixed
-from cdajax.models.regression import Regression
 
 
 def paper_cda(
-    has_accept: bool,
-    name: str,
-    model: Regression,
-    key: Array,
-    chains: int,
-    warmup: int | None,
-    *,
-    r: Any = None,
-    b: Any = None,
-    adaptation_steps: int | None = None,
+    has_accept: bool, request: Request, *, r: Any = None, b: Any = None, adaptation_steps: int | None = None
 ) -> Plan:
-    sampler, notes = calibrated(partial(samplers.cda, model), model, key, closed_form, r, b, adaptation_steps)
+    sampler, notes = calibrated(partial(samplers.cda, request.model), request, closed_form, r, b, adaptation_steps)
     why = None
     if not has_accept:
         # Adaptation keeps the accept step: without it the chain and the surrogate's mode would chase each other away.
         sampler = samplers.cda_gibbs(sampler.model, **sampler.parameters)
         why = "CDA Gibbs has no accept step, so its draws are from the posterior of the surrogate likelihood."
-    return make_plan(name, model, key, chains, warmup, sampler, why, **notes)
+    return make_plan(request, sampler, why, **notes)
 
 
 def paper_cda_for_sites(
-    name: str,
-    model: Mixed,
-    key: Array,
-    chains: int,
-    warmup: int | None,
-    *,
-    accept: str = "site",
-    r: Any = None,
-    b: Any = None,
-    adaptation_steps: int | None = None,
+    request: Request, *, accept: str = "site", r: Any = None, b: Any = None, adaptation_steps: int | None = None
 ) -> Plan:
-    build = partial(samplers.sites_cda, model, accept=accept)
-    sampler, notes = calibrated(build, model, key, closed_form, r, b, adaptation_steps)
-    return make_plan(name, model, key, chains, warmup, sampler, accept=accept, **notes)
+    build = partial(samplers.sites_cda, request.model, accept=accept)
+    sampler, notes = calibrated(build, request, closed_form, r, b, adaptation_steps)
+    return make_plan(request, sampler, accept=accept, **notes)
 
 
 def paper_cda_optimized(
-    name: str,
-    model: Regression,
-    key: Array,
-    chains: int,
-    warmup: int | None,
-    *,
-    information: str = "expected",
-    adaptation_steps: int | None = None,
+    request: Request, *, information: str = "expected", adaptation_steps: int | None = None
 ) -> Plan:
     rule = optimized_rule(information)
-    sampler, notes = calibrated(partial(samplers.cda, model), model, key, rule, None, None, adaptation_steps)
-    return make_plan(name, model, key, chains, warmup, sampler, information=information, **notes)
+    sampler, notes = calibrated(partial(samplers.cda, request.model), request, rule, None, None, adaptation_steps)
+    return make_plan(request, sampler, information=information, **notes)
 
 
 def _subsampling(sampler: Sampler) -> str:
@@ -77,11 +47,7 @@ def _subsampling(sampler: Sampler) -> str:
 
 
 def approximate_subsampled_cda(
-    name: str,
-    model: Regression,
-    key: Array,
-    chains: int,
-    warmup: int | None,
+    request: Request,
     *,
     fraction: float = 0.01,
     redraw: bool = True,
@@ -89,49 +55,36 @@ def approximate_subsampled_cda(
     b: Any = None,
     adaptation_steps: int | None = None,
 ) -> Plan:
-    build = partial(samplers.subsampled, model, key, fraction, redraw)
-    sampler, notes = calibrated(build, model, key, closed_form, r, b, adaptation_steps, samplers.one_subset)
-    return make_plan(name, model, key, chains, warmup, sampler, _subsampling(sampler), fraction=fraction, **notes)
+    build = partial(samplers.subsampled, request.model, request.key, fraction, redraw)
+    sampler, notes = calibrated(build, request, closed_form, r, b, adaptation_steps, samplers.one_subset)
+    return make_plan(request, sampler, _subsampling(sampler), fraction=fraction, **notes)
 
 
-def approximate_subsampled_da(
-    name: str,
-    model: Regression,
-    key: Array,
-    chains: int,
-    warmup: int | None,
-    *,
-    fraction: float = 0.01,
-    redraw: bool = True,
-) -> Plan:
-    sampler = samplers.subsampled(model, key, fraction, redraw)
-    return make_plan(name, model, key, chains, warmup, sampler, _subsampling(sampler), fraction=fraction)
+def approximate_subsampled_da(request: Request, *, fraction: float = 0.01, redraw: bool = True) -> Plan:
+    sampler = samplers.subsampled(request.model, request.key, fraction, redraw)
+    return make_plan(request, sampler, _subsampling(sampler), fraction=fraction)
 
 
-def da(name: str, model: Model, key: Array, chains: int, warmup: int | None) -> Plan:
-    return make_plan(name, model, key, chains, warmup, samplers.da(model))
+def da(request: Request) -> Plan:
+    return make_plan(request, samplers.da(request.model))
 
 
-def px_da(name: str, model: Regression, key: Array, chains: int, warmup: int | None) -> Plan:
-    return make_plan(name, model, key, chains, warmup, samplers.px_da(model))
+def px_da(request: Request) -> Plan:
+    return make_plan(request, samplers.px_da(request.model))
 
 
-def approximate_nb_da(
-    name: str, model: Model, key: Array, chains: int, warmup: int | None, *, limit: float = 1000.0
-) -> Plan:
-    sampler = samplers.nb_da(model, limit)
+def approximate_nb_da(request: Request, *, limit: float = 1000.0) -> Plan:
+    sampler = samplers.nb_da(request.model, limit)
     why = f"The Poisson likelihood is replaced by its negative binomial approximation with λ = {limit:g}."
-    return make_plan(name, model, key, chains, warmup, sampler, why, limit=limit)
+    return make_plan(request, sampler, why, limit=limit)
 
 
-def scaled_da(name: str, model: Regression, key: Array, chains: int, warmup: int | None, *, alpha: float = 2.0) -> Plan:
-    return make_plan(name, model, key, chains, warmup, samplers.scaled_da(model, alpha), alpha=alpha)
+def scaled_da(request: Request, *, alpha: float = 2.0) -> Plan:
+    return make_plan(request, samplers.scaled_da(request.model, alpha), alpha=alpha)
 
 
-def metropolis(
-    name: str, model: Regression, key: Array, chains: int, warmup: int | None, *, scale: float = 1.0, local: bool = True
-) -> Plan:
-    return make_plan(name, model, key, chains, warmup, samplers.metropolis(model, scale, local), scale=scale)
+def metropolis(request: Request, *, scale: float = 1.0, local: bool = True) -> Plan:
+    return make_plan(request, samplers.metropolis(request.model, scale, local), scale=scale)
 
 
 FOR_REGRESSIONS: dict[str, Callable[..., Plan]] = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,16 @@ _LATENTS_IN_CACHE = 4096
 _LATENTS_ON_DEVICE = 20_000_000
 
 
+class Request(NamedTuple):
+    """A sampler's name, and the arguments that every planner takes."""
+
+    name: str
+    model: Any
+    key: Array
+    chains: int
+    warmup: int | None
+
+
 def _should_vectorize(num_latents: int, chains: int) -> bool:
     """A CPU gains from `vmap` only while a chain's arrays are short; an accelerator gains until memory runs low."""
     if jax.default_backend() == "cpu":
@@ -36,16 +46,8 @@ def _starts(model: Model, key: Array, chains: int) -> Position:
     return mixed.dispersed_starts(model, model.approximation, key, chains)
 
 
-def make_plan(
-    name: str,
-    model: Model,
-    key: Array,
-    chains: int,
-    warmup: int | None,
-    sampler: Sampler,
-    approximation: str | None = None,
-    **notes: Any,
-) -> Plan:
+def make_plan(request: Request, sampler: Sampler, approximation: str | None = None, **notes: Any) -> Plan:
+    name, model, key, chains, warmup = request
     settings = dict(sampler.settings)
     num_latents = settings.get("num_trials", len(rows_of(sampler.model).y))
     if "count" in settings:
@@ -57,8 +59,7 @@ def make_plan(
 
 def calibrated(
     build: Callable[[Any, Any], Sampler],
-    model: Model,
-    key: Array,
+    request: Request,
     rule: Rule,
     r: Any,
     b: Any,
@@ -75,10 +76,10 @@ def calibrated(
         return build(r, b), {}
     steps = checks.whole("adaptation_steps", ADAPTATION_STEPS if steps is None else steps, 0)
     sampler = build(1.0, 0.0)
-    position = model.initial_position()
+    position = request.model.initial_position()
     if steps:
         adapting = sampler if stand_in is None else stand_in(sampler)
-        state, calibration, _ = adapt(adapting, rule, jax.random.fold_in(key, 1), position, steps)
+        state, calibration, _ = adapt(adapting, rule, jax.random.fold_in(request.key, 1), position, steps)
         position = state.position
     if not steps or stand_in is not None:
         calibration = jax.jit(calibrate, static_argnums=0)(rule, sampler.model, position)
