@@ -151,8 +151,10 @@ def build_guide(model: Regression, survey: Survey) -> Expansion:
     remainders = np.minimum(survey.guiding, 1e6, dtype=float) / _GUIDE_RADIUS**3
     # Sampling the rows below a cut, with chances remainder/cut, gives a variance of at most the cut times their sum.
     ordered = np.sort(remainders)
-    cut = ordered[max(int(np.searchsorted(ordered * np.cumsum(ordered), _GUIDE_VARIANCE)) - 1, 0)]
-    del ordered
+    totals = np.cumsum(ordered)
+    below = max(int(np.searchsorted(ordered * totals, _GUIDE_VARIANCE)), 1)
+    cut = min([_GUIDE_VARIANCE / max(totals[below - 1], 1e-200), *ordered[below : below + 1]])
+    del ordered, totals
     size = power_of_two(max(np.minimum(remainders / max(cut, 1e-200), 1).sum(), 128))
     if 2 * size > len(remainders):
         return Expansion(survey.center, survey.whole.value)
