@@ -9,7 +9,6 @@ import sys
 import tempfile
 import time
 import warnings
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from scipy.special import expit
 
 import cdajax
 from experiments import cobrowsing
+from experiments.cases import find_file
 
 _ROWS, _BLOCK = 100_000_000, 1_000_000
 
@@ -54,9 +54,7 @@ def peak_memory(source: str, folder: Path) -> None:
 
 def checkpoint_cost(folder: Path) -> None:
     """Time whole calls of `sample`, after compiling, in the order without, with, with, without."""
-    flights = cdajax.from_formula(
-        "delay_8h ~ hour + origin + np.log(distance)", files("cdajax") / "data/flights.csv.gz"
-    )
+    flights = cdajax.from_formula("delay_8h ~ hour + origin + np.log(distance)", find_file("flights.csv.gz"))
     sites = cobrowsing.rates_model(cobrowsing.simulate_rates(59_792))
     cases: dict[str, tuple[Any, dict[str, Any]]] = {
         "flights": (flights, {"chains": 64, "draws": 2000, "thin": 10}),

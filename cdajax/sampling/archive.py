@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,9 +17,9 @@ from cdajax.errors import InputError
 
 # Raise this, and add a migration, when a stored name changes its meaning.
 CHECKPOINT_FORMAT = 1
-PARTIAL_SUFFIX = ".partial"
 
 _ARRAY = "$array"
+_WRITING = ".cdajax-writing"
 
 
 class DamagedFile(Exception):
@@ -52,8 +53,10 @@ def write_archive(path: Path, content: Any) -> None:
         return {_ARRAY: name}
 
     tensors["json"] = np.frombuffer(json.dumps(content, default=set_aside).encode(), np.uint8)
-    partial = path.with_suffix(PARTIAL_SUFFIX)
+    # A folder of its own, so that clearing up after a killed writer can touch nothing else.
+    partial = path.parent / _WRITING / path.name
     try:
+        partial.parent.mkdir(exist_ok=True)
         save_file(tensors, partial, {"cdajax_format": str(CHECKPOINT_FORMAT), "crc32": _checksum(tensors)})
         with suppress(OSError):  # safetensors keeps the file to its owner, whoever may read the folder
             partial.chmod(path.parent.stat().st_mode & 0o666)
@@ -62,7 +65,7 @@ def write_archive(path: Path, content: Any) -> None:
     except SafetensorError as error:
         raise OSError(str(error)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        shutil.rmtree(partial.parent, ignore_errors=True)
     with suppress(OSError):  # not every system can sync a folder
         _sync(path.parent, os.O_RDONLY)
 

@@ -86,6 +86,11 @@ class Checkpoint:
     def save(self, snapshot: Snapshot) -> None:
         self._submit(lambda: self._write_state(snapshot))
 
+    def _write_labels(self) -> None:
+        if not self._has_labels:
+            self._write("labels", None, self._labels)
+            self._has_labels = True
+
     def _write_state(self, snapshot: Snapshot) -> None:
         """Write the draws before the state that needs them, and drop a state only once two later ones stand."""
         if snapshot.steps == self._saved_steps:
@@ -93,9 +98,7 @@ class Checkpoint:
         # Files past the last good state are damaged, or left by a run that was killed before it wrote its state.
         self._remove("state", lambda steps: steps > self._saved_steps)
         self._remove("draws", lambda first: first >= self._saved_count)
-        if not self._has_labels:
-            self._write("labels", None, self._labels)
-            self._has_labels = True
+        self._write_labels()
         _write_draws(self.record, self._saved_count, snapshot.num_draws, self._write)
         self._write("state", snapshot.steps, snapshot._asdict())
         self._remove("state", lambda steps: steps < self._saved_steps)
@@ -107,6 +110,8 @@ class Checkpoint:
 
     def close(self) -> None:
         self.save_journal()
+        if self.snapshot is not None:  # a finished run saves no state, and its labels may be damaged
+            self._submit(self._write_labels)
         self.wait()
         self._thread.shutdown()
 
@@ -131,8 +136,6 @@ def _held(path: Path) -> Iterator[None]:
     except (OSError, NotImplementedError) as error:
         raise InputError(f"Cannot keep checkpoints in {path}: {error}. Choose another folder.") from None
     try:
-        for leftover in (*path.glob("*.partial"), *path.glob(".tmp??????")):  # the second kind is safetensors' own
-            leftover.unlink()
         yield
     finally:
         is_unused = made and all(file.name == "lock" for file in path.iterdir())

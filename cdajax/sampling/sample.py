@@ -154,5 +154,5 @@ def read_checkpoint(folder: str | os.PathLike[str]) -> Any:
         raise InputError(f"There are no saved draws in {folder}. Check the path, or wait until warm-up is over.")
     labels = files.read("labels")
     if labels is None:
-        raise InputError(f"The labels in {folder} are damaged. Go on with the run, which writes them again.")
+        raise InputError(f"The labels in {folder} are damaged. Repeat the run's command, which writes them again.")
     return _checked_result(record, snapshot.moments, labels, snapshot.attrs)

@@ -85,10 +85,11 @@ def test_more_draws_extend_a_run_and_fewer_lose_nothing(saved, whole, monkeypatc
 
 def test_ctrl_c_keeps_the_draws_so_far(whole, monkeypatch, single_steps):
     on_call(monkeypatch, Chains, "draw", 40, lambda: signal.raise_signal(signal.SIGINT))
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.warns(cdajax.FitWarning, match="40 of 300 draws"):
         result = run(None)
     assert_same(result, whole, 40)
-    assert result.posterior.attrs["interrupted"] == 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert result.posterior.attrs["interrupted"] == 1 and signal.getsignal(signal.SIGINT) is handler
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
@@ -156,12 +157,12 @@ def test_a_damaged_file_falls_back_with_a_warning(saved, whole, name, fallback, 
     assert not caught
 
 
-@pytest.mark.parametrize("name", ["warmup", "labels"])
-def test_the_other_files_are_made_again(saved, whole, name):
+@pytest.mark.parametrize("name, draws", [("warmup", 300), ("labels", 250)])
+def test_the_other_files_are_made_again(saved, whole, name, draws):
     DAMAGE["cut"](saved / f"{name}.safetensors")
     with pytest.warns(UserWarning, match=name):
-        assert_same(run(saved), whole)
-    assert_same(cdajax.read_checkpoint(saved), whole)
+        assert_same(run(saved, draws=draws), whole, draws)
+    assert_same(cdajax.read_checkpoint(saved), whole, draws)
 
 
 def test_a_kernel_that_was_tuned_differently_goes_on_from_the_positions(saved, whole, monkeypatch):
@@ -184,7 +185,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(saved, whole, monkeypatch)
     monkeypatch.setattr(archive, "save_file", half_written)
     with pytest.warns(UserWarning, match="No space left.*The last one is whole"):
         assert_same(run(saved), whole)
-    assert contents(saved) == before and not list(saved.glob("*.partial"))
+    assert contents(saved) == before and not list(saved.glob(".*"))
 
 
 def test_a_run_can_be_read_while_it_goes(tmp_path, whole, monkeypatch, single_steps):

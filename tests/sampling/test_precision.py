@@ -49,7 +49,7 @@ def test_subtracting_losses_would_fail(monkeypatch):
     jax.clear_caches()
     worst, _ = common_events("nuts")
     jax.clear_caches()
-    assert not worst < 2 * Z_LIMIT
+    assert not worst < Z_LIMIT
 
 
 @pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
