@@ -34,7 +34,9 @@ SAMPLERS = [
 ]
 
 
-def errors(sampler, kind, prior, options, count=300_000):
+def errors(sampler, kind, prior, options):
+    # CDA's proposal is so near the posterior that a missing accept takes more replicates to show.
+    count, replicates = (600_000, 12_000) if sampler == "cda" else (300_000, 4000)
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(count, 2)) if prior == "normal" else rng.standard_t(DF, size=(count, 2))
     positions = {"beta": LOC + SCALE * noise}
@@ -55,7 +57,7 @@ def errors(sampler, kind, prior, options, count=300_000):
         model = cdajax.from_arrays(X, y, offset=OFFSET, **keywords)
         return find_planner(model, sampler, options)(model, jax.random.key(0), 4, 50, **options)
 
-    return joint_errors(positions, y, plan_for)
+    return joint_errors(positions, y, plan_for, replicates=replicates)
 
 
 def test_no_exact_sampler_is_left_out():
@@ -63,7 +65,13 @@ def test_no_exact_sampler_is_left_out():
     assert exact | {"cda", "nuts"} == {sampler for sampler, *_ in SAMPLERS}
 
 
-@pytest.mark.parametrize("sampler, kind, prior, options", SAMPLERS)
+SLOW = [("cda", "negative_binomial"), ("cda", "cloglog"), ("cda", "probit")]
+
+
+@pytest.mark.parametrize(
+    "sampler, kind, prior, options",
+    [pytest.param(*case, marks=pytest.mark.long) if case[:2] in SLOW else case for case in SAMPLERS],
+)
 def test_a_step_keeps_the_joint_distribution(sampler, kind, prior, options):
     assert errors(sampler, kind, prior, options).max() < Z_LIMIT
 

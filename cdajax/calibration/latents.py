@@ -15,7 +15,7 @@ from jax import Array
 
 from cdajax.errors import InputError, suggest
 from cdajax.families.base import Derivatives
-from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
+from cdajax.random.inverse_gaussian import tilt_root, tilted_inverse_gaussian
 from cdajax.random.noise import open_uniform
 from cdajax.random.polya_gamma import polya_gamma
 
@@ -61,10 +61,6 @@ def _ratios(derivatives: Derivatives) -> tuple[Array, Array, Array]:
     return jnp.where(is_live, curvature, 0), jnp.where(third < 0, -rate, rate), skew
 
 
-def _root(tilt: Array) -> Array:
-    return jnp.sqrt(math.pi**2 + tilt**2)
-
-
 def _match_inverse_gaussian(derivatives: Derivatives) -> Match:
     curvature, rate, skew = _ratios(derivatives)
     kappa = jnp.minimum(skew / jnp.abs(rate), 1)
@@ -77,11 +73,11 @@ def _match_inverse_gaussian(derivatives: Derivatives) -> Match:
 def _draw_inverse_gaussian(key: Array, shape: Array, tilt: Array) -> Array:
     level, branch = open_uniform(key, (2, *tilt.shape), tilt.dtype)
     normal = math.sqrt(2) * jax.lax.erf_inv(level)  # only its square is used, so a half-normal will do
-    return tilted_inverse_gaussian(normal, branch, shape, _root(tilt))
+    return tilted_inverse_gaussian(normal, branch, shape, tilt_root(tilt))
 
 
 def _excess_inverse_gaussian(tilt: Array, change: Array) -> Array:
-    before, after = _root(tilt), _root(tilt + change)
+    before, after = tilt_root(tilt), tilt_root(tilt + change)
     # Multiplied through by conjugates, so that nothing of first order in `change` is left to cancel.
     rise = (2 * tilt + change) / (before + after)
     return change**2 * (before - tilt * rise) / (2 * before * (before + after))
@@ -109,7 +105,7 @@ def _excess_polya_gamma(tilt: Array, change: Array) -> Array:
 
 # S(ψ) = (√(π² + ψ²) + ψ)/2. It matches the third derivative too, and costs one normal and one uniform.
 INVERSE_GAUSSIAN = Latent(
-    _match_inverse_gaussian, _draw_inverse_gaussian, lambda tilt: 0.5 / _root(tilt), _excess_inverse_gaussian
+    _match_inverse_gaussian, _draw_inverse_gaussian, lambda tilt: 0.5 / tilt_root(tilt), _excess_inverse_gaussian
 )
 # S(ψ) = log(1 + e^ψ). It costs more to draw, and has the more faithful flat tail.
 POLYA_GAMMA = Latent(

@@ -1,8 +1,14 @@
 """The inverse Gaussian latent, which is also the leading part of a Pólya-Gamma draw."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+
+def tilt_root(tilt: Array) -> Array:
+    return jnp.sqrt(math.pi**2 + tilt**2)
 
 
 def tilted_inverse_gaussian(normal: ArrayLike, uniform: ArrayLike, shape: ArrayLike, root: ArrayLike) -> Array:

@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cdajax.sampling.diagnostics import one_line
-from cdajax.sampling.result import import_arviz
+from cdajax.sampling.result import import_arviz, is_old_arviz
 
 LEAST_RANKED_DRAWS = 40
 _WIDTH = 9.0
@@ -70,10 +70,6 @@ def _dataset(draws: np.ndarray) -> xr.Dataset:
     return xr.Dataset({"x": (dims, draws.astype(float))}, dict(zip(dims, map(np.arange, draws.shape), strict=True)))
 
 
-def _is_old_arviz() -> bool:
-    return import_arviz().__version__.startswith("0.")
-
-
 def _collection(data: xr.Dataset, dim: str, labels: Any, axes: Any, **aesthetics: Any) -> Any:
     """Return what ArviZ 1.x draws on: one of `axes` for each of the `labels` of `dim`."""
     targets = xr.Dataset({"plot": (dim, np.array(axes, object))}, {dim: labels})
@@ -85,7 +81,7 @@ def plot_intervals(labels: list[str], draws: np.ndarray, axis_label: str) -> Fig
     arviz, data, labels = import_arviz(), _dataset(draws), [_short(label) for label in labels]
     figure = _figure(0.8 + 0.26 * len(labels), 0.3 + 0.08 * max(map(len, labels)))
     axes = figure.subplots()
-    if _is_old_arviz():
+    if is_old_arviz():
         arviz.plot_forest(data, combined=True, hdi_prob=0.95, ax=axes, textsize=9, backend="matplotlib", show=False)
         places = np.sort(axes.get_yticks())[::-1]
         axes.set_title("")
@@ -115,7 +111,7 @@ def plot_intervals(labels: list[str], draws: np.ndarray, axis_label: str) -> Fig
 
 def _draw_traces(data: xr.Dataset, axes: np.ndarray) -> None:
     arviz, line = import_arviz(), {"linewidth": 0.6, "alpha": 0.7}
-    if _is_old_arviz():
+    if is_old_arviz():
         unseen = Figure().subplots()  # it always draws densities too
         pairs = np.array([[unseen, target] for target in axes])
         options = {"compact": False, "combined": True, "divergences": None, "trace_kwargs": line}
@@ -130,7 +126,7 @@ def _draw_traces(data: xr.Dataset, axes: np.ndarray) -> None:
 
 def _draw_ranks(data: xr.Dataset, axes: np.ndarray) -> None:
     arviz = import_arviz()
-    if _is_old_arviz():
+    if is_old_arviz():
         arviz.plot_rank(
             data, ax=axes, bins=10, labels=False, backend="matplotlib", show=False, ref_line_kwargs={"linewidth": 0.6}
         )
@@ -146,7 +142,7 @@ def _draw_ranks(data: xr.Dataset, axes: np.ndarray) -> None:
 
 def rank_guide() -> str:
     """Say how to read the rank plot that the installed ArviZ draws."""
-    if _is_old_arviz():
+    if is_old_arviz():
         return "each chain's histogram of ranks should be level with its dashed line"
     return "each chain's line, the gap between its ranks and evenly spread ones, should wander near zero"
 

@@ -15,7 +15,7 @@ from cdajax.reporting.predictor import Predictor, slices
 from cdajax.reporting.results import allocate, groups_of
 from cdajax.reporting.sources import TrainingRows, require_data
 from cdajax.reporting.storage import without_data
-from cdajax.sampling.result import as_result, import_arviz
+from cdajax.sampling.result import as_result, import_arviz, is_old_arviz
 
 # If a row's log likelihood spans less than this over all draws, its importance ratios have no tail to smooth.
 _FLAT_BELOW = 0.05
@@ -149,7 +149,7 @@ def loo(model: Any, result: Any, *, per_copy: bool = False, draws: int | None = 
     def smooth(values: np.ndarray) -> Any:
         group = pointwise.dataset(values.T, np.arange(len(values)))
         with warnings.catch_warnings(action="ignore"):  # one warning for all blocks comes below
-            scale = {"scale": "log"} if arviz.__version__.startswith("0.") else {}
+            scale = {"scale": "log"} if is_old_arviz() else {}
             return arviz.loo(as_result({"log_likelihood": group}), pointwise=True, reff=efficiency, **scale)
 
     positions, index = pointwise.distinct()

@@ -96,7 +96,10 @@ def fresh_programs():
     jax.clear_caches()
 
 
-@pytest.mark.parametrize("bug", ["no surrogate term", "no thinned term", "no full pass"])
+@pytest.mark.parametrize(
+    "bug",
+    ["no thinned term", *(pytest.param(bug, marks=pytest.mark.long) for bug in ("no surrogate term", "no full pass"))],
+)
 def test_a_planted_bug_is_caught(bug, monkeypatch, fresh_programs):
     if bug == "no surrogate term":
         monkeypatch.setattr(cda.Calibration, "surrogate_loss", lambda self, whitened: 0.0)

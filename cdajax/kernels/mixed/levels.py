@@ -1,6 +1,5 @@
 """Calibrated data augmentation for one term: given the rest, its levels are independent, and each accepts alone."""
 
-import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +10,7 @@ from cdajax.kernels.mixed.noise import Noise
 from cdajax.kernels.mixed.point import Point
 from cdajax.kernels.steps import acceptance_probability
 from cdajax.models.mixed import Mixed
-from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
-
-
-def _root(tilt: Array) -> Array:
-    return jnp.sqrt(math.pi**2 + tilt**2)
+from cdajax.random.inverse_gaussian import tilt_root, tilted_inverse_gaussian
 
 
 def propose(
@@ -25,7 +20,7 @@ def propose(
 
     The normal draw has correlation `relaxation` with the current effect, as in `cdajax.kernels.steps.draw_gaussian`.
     """
-    latent = tilted_inverse_gaussian(noise.magnitude, noise.choice, surrogate.shape, _root(tilt))
+    latent = tilted_inverse_gaussian(noise.magnitude, noise.choice, surrogate.shape, tilt_root(tilt))
     sd = 1 / jnp.sqrt(latent * surrogate.gain**2 + prior_precision)
     slope = latent * surrogate.gain * tilt + surrogate.linear + prior_precision * effects
     return sd * ((1 - relaxation**2) ** 0.5 * noise.normal - (1 - relaxation) * sd * slope)
@@ -34,7 +29,7 @@ def propose(
 def surrogate_change(surrogate: Surrogate, tilt: Array, change: Array) -> Array:
     """Return the rise in each level's surrogate loss, with the difference of roots written so as not to cancel."""
     moved = tilt + surrogate.gain * change
-    lean = (tilt + moved) / (_root(tilt) + _root(moved))
+    lean = (tilt + moved) / (tilt_root(tilt) + tilt_root(moved))
     return change * (surrogate.shape * surrogate.gain * lean / 2 + surrogate.linear)
 
 
