@@ -1,6 +1,5 @@
 """Calibrated data augmentation for one term: given the rest, its levels are independent, and each accepts alone."""
 
-
 import jax.numpy as jnp
 from jax import Array
 
