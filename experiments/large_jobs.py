@@ -61,7 +61,7 @@ def checkpoint_cost(folder: Path) -> None:
         "sites, every draw": (sites, {"draws": 600}),
     }
     for name, (model, keywords) in cases.items():
-        cdajax.sample(model, progress=False, **keywords | {"draws": 4})
+        cdajax.sample(model, progress=False, **dict[str, Any](keywords, draws=4))
         seconds: dict[bool, list[float]] = {False: [], True: []}
         for is_saved in (False, True, True, False):
             with tempfile.TemporaryDirectory(dir=folder) as checkpoint:
