@@ -35,7 +35,7 @@ SAMPLERS = [
 
 
 def errors(sampler, kind, prior, options):
-    # CDA's proposal is so near the posterior that a missing accept takes more replicates to show.
+    # CDA's proposal is so near the posterior that a fault in its accept takes more replicates to show.
     count, replicates = (600_000, 12_000) if sampler == "cda" else (300_000, 4000)
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(count, 2)) if prior == "normal" else rng.standard_t(DF, size=(count, 2))
@@ -77,8 +77,8 @@ def test_a_step_keeps_the_joint_distribution(sampler, kind, prior, options):
 
 
 def test_a_planted_bug_is_caught(monkeypatch):
-    right = cda.accept
-    monkeypatch.setattr(cda, "accept", lambda key, log_ratio, *states: right(key, 0 * log_ratio, *states))
+    """On three rows the proposal is nearly exact, so leaving out the whole accept would barely show."""
+    monkeypatch.setattr(cda.Calibration, "surrogate_loss", lambda self, whitened: 0.0)
     jax.clear_caches()
     assert errors("cda", "poisson", "normal", THINNED).max() > Z_LIMIT
     jax.clear_caches()
