@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from cdajax.adaptation import mixed
-from cdajax.adaptation.plan import Plan, dispersed_starts
+from cdajax.adaptation.plan import Plan
+from cdajax.adaptation.starts import starts_for
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Sampler
-from cdajax.models.mixed import Mixed
 from cdajax.random.streams import fast_key
 
 Supplied: TypeAlias = SamplingAlgorithm | Callable[[Any], SamplingAlgorithm]
@@ -85,10 +84,7 @@ def plan_supplied(
 ) -> Plan:
     """Start the chains as the package's own samplers do, and discard `warmup` steps."""
     start_key, init_key = jax.random.split(key)
-    if isinstance(model, Mixed):
-        starts = mixed.dispersed_starts(model, model.approximation, start_key, chains)
-    else:
-        starts = dispersed_starts(model, start_key, chains)
+    starts = starts_for(model, start_key, chains)
     parameters = {"seed": jax.random.bits(init_key, dtype=jnp.uint32)}
     settings = (("algorithm", build_algorithm(supplied, model)),)
     sampler = Sampler(adapt_interface, model, parameters, settings, bool(vectorize))

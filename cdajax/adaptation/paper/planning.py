@@ -8,14 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from cdajax.adaptation import mixed
 from cdajax.adaptation.paper import checks
-from cdajax.adaptation.paper.support import Model, rows_of
+from cdajax.adaptation.paper.support import rows_of
 from cdajax.adaptation.paper.tuning import ADAPTATION_STEPS, Rule, adapt, calibrate
-from cdajax.adaptation.plan import Plan, dispersed_starts
+from cdajax.adaptation.plan import Plan
+from cdajax.adaptation.starts import starts_for
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Sampler
-from cdajax.models.regression import Position, Regression
 
 BURN_IN = 500
 
@@ -40,12 +39,6 @@ def _should_vectorize(num_latents: int, chains: int) -> bool:
     return chains * num_latents <= _LATENTS_ON_DEVICE
 
 
-def _starts(model: Model, key: Array, chains: int) -> Position:
-    if isinstance(model, Regression):
-        return dispersed_starts(model, key, chains)
-    return mixed.dispersed_starts(model, model.approximation, key, chains)
-
-
 def make_plan(request: Request, sampler: Sampler, approximation: str | None = None, **notes: Any) -> Plan:
     name, model, key, chains, warmup = request
     settings = dict(sampler.settings)
@@ -53,7 +46,7 @@ def make_plan(request: Request, sampler: Sampler, approximation: str | None = No
     if "count" in settings:
         num_latents = settings["count"] + len(sampler.parameters["ones"])
     sampler = replace(sampler, vectorize=_should_vectorize(num_latents, chains))
-    starts = _starts(model, jax.random.fold_in(key, 0), chains)
+    starts = starts_for(model, jax.random.fold_in(key, 0), chains)
     return Plan(name, sampler, starts, BURN_IN if warmup is None else warmup, approximation, notes)
 
 
