@@ -1,9 +1,9 @@
 """Exact Bayesian regression on rare events."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cdajax.errors import FitWarning, InputError
+from cdajax.loading import load_module
 
 if TYPE_CHECKING:
     from cdajax import paper, random
@@ -75,10 +75,10 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in ("paper", "random"):
-        return import_module(f"cdajax.{name}")
+        return load_module(f"cdajax.{name}")
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"cdajax.{module}"), name)
+            return getattr(load_module(f"cdajax.{module}"), name)
     raise AttributeError(f"module 'cdajax' has no attribute {name!r}")
 
 

@@ -1,5 +1,6 @@
 """The ``cdajax`` command."""
 
+import gc
 import sys
 import warnings
 
@@ -28,6 +29,7 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input exits with status 2 and one message."""
+    gc.set_threshold(50_000)  # imports and tracing make many objects and little garbage
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

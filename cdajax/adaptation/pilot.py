@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from cdajax.adaptation.journal import remembered
-from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Sampler, advance, chain_keys, start_chains
+from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Sampler, chain_keys, start_chains
+from cdajax.kernels.lanes import advance_in_lanes
 from cdajax.models.regression import Regression
 
 PILOT_CHAINS = 4
@@ -44,7 +45,7 @@ def _run(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
     keys, states, pieces = chain_keys(key, len(positions["beta"])), start_chains(sampler, positions), []
     for first in range(0, num_steps, STRETCH_LENGTH):
         count = min(STRETCH_LENGTH, num_steps - first)
-        stretch = advance(sampler, keys, states, first, count, 1, STRETCH_LENGTH, None, Moments(0, {}, {}))
+        stretch = advance_in_lanes(sampler, keys, states, first, count, 1, STRETCH_LENGTH, None, Moments(0, {}, {}))
         states = stretch.states
         pieces.append(stretch.on_host(count))
     draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :, :PILOT_CHAINS], *pieces)

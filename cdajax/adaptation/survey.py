@@ -20,10 +20,12 @@ from cdajax.random.poisson import RATES
 
 # Nested balls, by the share of a normal that lies outside each, and a guess at the share of steps that each one
 # serves, which is generous to skewed posteriors. A wrong guess costs speed only.
-_BALL_TAILS = np.array([0.5, 0.1, 1e-2, 1e-4, 1e-7, 1e-11, 1e-18, 1e-30])
-_BALL_USES = np.array([0.5, 0.4, 0.1, 1e-2, 5e-4, 1e-5, 1e-7, 1e-10])
+_BALL_TAILS = np.array([0.3, 1e-2, 1e-5, 1e-12, 1e-30])
+_BALL_USES = np.array([0.7, 0.25, 5e-3, 2e-5, 1e-9])
 # A row picked at random costs about as much as this many read in order.
-_RANDOM_READ_COST = 6.0
+_RANDOM_READ_COST = 16.0
+# Thinning takes a second to compile, which a saving of fewer rows than this never repays.
+_THINNING_OVERHEAD = 1000
 # Errors from sampling m rows have a variance near (the sum of typical remainders)²/m. This many rows for each unit of
 # that square balances the acceptance lost against the time spent.
 _ROWS_PER_ROUGHNESS = 60
@@ -104,9 +106,11 @@ def surrogate_size(model: Regression, survey: Survey) -> int:
 
 def _issue_tickets(demand: np.ndarray, is_light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give each light row one ticket, and the rest in proportion to `demand`. Whole tickets make the chances exact."""
-    total = power_of_two(max(2 * len(demand), min(8 * len(demand), 2**20), 1024))
+    total = power_of_two(max(2 * len(demand), min(4 * len(demand), 2**20), 1024))
     per_demand = (total - len(demand)) / max(demand.sum(where=is_light, dtype=float), 1e-290)
-    counts, tickets = aligned_empty(demand.shape, np.int32), aligned_empty((total,), np.int32)
+    # Reading a ticket is a cache miss unless the table is small.
+    tickets = aligned_empty((total,), np.uint16 if len(demand) <= 2**16 else np.int32)
+    counts = aligned_empty(demand.shape, np.int32)
     blocks = list(host_blocks(demand[:, None]))
     for block in blocks:
         counts[block] = np.where(is_light[block], demand[block] * np.float64(per_demand) + 1, 0)
@@ -133,14 +137,14 @@ def build_thinning(model: Regression, survey: Survey) -> Thinning | None:
     is_light[heavy] = False
     roughness, mean_rate = (values.sum(where=is_light, dtype=float) for values in (survey.typical, demand))
     least_rate = np.clip(_ROWS_PER_ROUGHNESS * roughness**2, 16, RATES[-1])
-    if not is_forced and num_heavy + _RANDOM_READ_COST * max(mean_rate, least_rate) + 100 > num_rows:
+    if not is_forced and num_heavy + _RANDOM_READ_COST * max(mean_rate, least_rate) + _THINNING_OVERHEAD > num_rows:
         return None
 
     tickets, counts = jax.device_put(_issue_tickets(demand, is_light))
     bounds = len(tickets) * np.asarray(_largest_per_ticket(model, survey.center, survey.scale, survey.radii, counts))
-    most_rate = np.minimum(max(num_rows / _RANDOM_READ_COST, 4 * least_rate), RATES[-1])
+    most_rate = np.minimum(max(num_rows / 2, 4 * least_rate), RATES[-1])
     # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
-    batch_size = power_of_two(np.clip(max(2 * bounds[0], least_rate) / 3, 32, 256))
+    batch_size = power_of_two(np.clip(max(bounds[0], least_rate) / 2, 16, 256))
     tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate
     expansion = survey.keep(model, heavy, np.ones(num_heavy))
     return jax.device_put(Thinning(expansion, *tables, batch_size=batch_size))  # type: ignore[misc]

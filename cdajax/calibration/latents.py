@@ -16,7 +16,7 @@ from jax import Array
 from cdajax.errors import InputError, suggest
 from cdajax.families.base import Derivatives
 from cdajax.random.inverse_gaussian import tilt_root, tilted_inverse_gaussian
-from cdajax.random.noise import open_uniform
+from cdajax.random.noise import box_muller, open_uniforms
 from cdajax.random.polya_gamma import polya_gamma
 
 _POLYA_GAMMA_TILT = -1.5
@@ -71,9 +71,8 @@ def _match_inverse_gaussian(derivatives: Derivatives) -> Match:
 
 
 def _draw_inverse_gaussian(key: Array, shape: Array, tilt: Array) -> Array:
-    level, branch = open_uniform(key, (2, *tilt.shape), tilt.dtype)
-    normal = math.sqrt(2) * jax.lax.erf_inv(level)  # only its square is used, so a half-normal will do
-    return tilted_inverse_gaussian(normal, branch, shape, tilt_root(tilt))
+    radial, angular, branch = (part.reshape(tilt.shape) for part in open_uniforms(key, [tilt.size] * 3, tilt.dtype))
+    return tilted_inverse_gaussian(box_muller(radial, angular), branch, shape, tilt_root(tilt))
 
 
 def _excess_inverse_gaussian(tilt: Array, change: Array) -> Array:

@@ -15,7 +15,7 @@ from cdajax.kernels.steps import accept, acceptance_probability
 from cdajax.kernels.thinning import Thinning, light_log_ratio
 from cdajax.kernels.trajectory import Trajectory, integrate
 from cdajax.models.regression import Position, Regression
-from cdajax.random.streams import fast_key
+from cdajax.random.streams import fast_key, substreams
 
 
 class CDAState(NamedTuple):
@@ -76,7 +76,7 @@ def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]
     ) -> tuple[CDAState, CDAInfo]:
         center, whitening = calibration.center, calibration.whitening
 
-        def judge(keys: Array, state: CDAState, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
+        def judge(keys: list[Array], state: CDAState, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
             """Accept with probability min(1, the likelihood ratio times exp(`log_factor`))."""
             proposed = CDAState(model.unflatten(center + new), new, _known_loss(model, calibration, thinning, new))
             light, rows_read = light_log_ratio(keys[0], keys[1], model, thinning, center, state.change, new)
@@ -84,8 +84,8 @@ def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]
             state, probability, is_accepted = accept(keys[2], log_ratio, state, proposed)
             return state, CDAInfo(probability, is_accepted, rows_read)
 
-        # One split serves the whole step: XLA would repeat a nested split for every number drawn from it.
-        *sweep_keys, gibbs_keys, path_keys, second_keys = jax.random.split(fast_key(rng_key), (num_sweeps + 3, 3))
+        streams = substreams(fast_key(rng_key), 3 * (num_sweeps + 3))
+        *sweep_keys, gibbs_keys, path_keys, second_keys = (streams[j : j + 3] for j in range(0, len(streams), 3))
         start = end = whitening @ state.change
         for keys in sweep_keys:
             end = sweep(keys, calibration, end)

@@ -11,7 +11,7 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from cdajax.random.streams import as_key, key_words
+from cdajax.random.streams import as_key, key_words, substream
 
 # Pilot runs and sampling use the same length, so that they share one compiled program.
 STRETCH_LENGTH = 1000
@@ -100,7 +100,7 @@ def advance(
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def step(sampler: Sampler, number: Array, states: Any) -> tuple[Any, dict[str, Array], dict[str, Array]]:
-        one = lambda key, state: sampler.algorithm().step(jax.random.fold_in(key, number), state)  # noqa: E731
+        one = lambda key, state: sampler.algorithm().step(substream(key, number), state)  # noqa: E731
         states, info = sampler.over_chains(one, keys, states)
         stats = {name: value for name, value in info._asdict().items() if getattr(value, "ndim", 0) == 1}
         return states, jax.vmap(sampler.model.variables)(states.position), stats

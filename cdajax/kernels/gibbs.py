@@ -1,5 +1,6 @@
 """One Gibbs sweep on a matched surrogate."""
 
+import numpy as np
 from jax import Array
 
 from cdajax.calibration.matched import Calibration
@@ -13,10 +14,13 @@ def _weighted_gram(design: Array, weights: Array) -> Array:
     count, width = design.shape
     if count * width**2 > _MOST_OUTER_ENTRIES:
         return (design.T * weights) @ design
-    return (weights @ (design[:, :, None] * design[:, None, :]).reshape(count, -1)).reshape(width, width)
+    rows, columns = np.tril_indices(width)
+    places = np.empty((width, width), np.int32)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return (weights @ (design[:, rows] * design[:, columns]))[places]
 
 
-def sweep(keys: Array, calibration: Calibration, whitened: Array) -> Array:
+def sweep(keys: list[Array], calibration: Calibration, whitened: Array) -> Array:
     """Draw the latents given u = `whitened` (d,), then u given the latents. This is reversible for the surrogate."""
     latent_key, prior_key, gaussian_key = keys
     design, shape, tilt = calibration.design, calibration.shape, calibration.tilt

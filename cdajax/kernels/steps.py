@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cdajax.models.priors import StandardPrior
+from cdajax.random.noise import normal, open_uniform
 
 State = TypeVar("State")
 
@@ -18,7 +19,7 @@ def draw_gaussian(key: Array, precision: Array, pull: Array, current: Array, rel
     negative one cancels the positive correlation that latent variables bring to a Gibbs sweep.
     """
     factor = lax.linalg.cholesky(precision, symmetrize_input=False)
-    noise = jax.random.normal(key, pull.shape, pull.dtype)
+    noise = normal(key, len(pull), pull.dtype)
     whitened = lax.linalg.triangular_solve(factor, pull[:, None], left_side=True, lower=True)
     whitened = (1 - relaxation) * whitened + (1 - relaxation**2) ** 0.5 * noise[:, None]
     fresh = lax.linalg.triangular_solve(factor, whitened, left_side=True, lower=True, transpose_a=True)
@@ -42,5 +43,5 @@ def acceptance_probability(log_ratio: Array) -> Array:
 def accept(key: Array, log_ratio: Array, current: State, proposed: State) -> tuple[State, Array, Array]:
     """Return the next state, the acceptance probability, and whether it accepted."""
     probability = acceptance_probability(log_ratio)
-    is_accepted = jax.random.uniform(key, dtype=probability.dtype) < probability
+    is_accepted = open_uniform(key, (), probability.dtype) < probability
     return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposed, current), probability, is_accepted

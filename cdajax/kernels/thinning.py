@@ -20,6 +20,7 @@ from cdajax.kernels.pooling import pooled_sum
 from cdajax.models.differences import remainder_changes
 from cdajax.models.regression import Regression
 from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.random.noise import word_pairs
 from cdajax.random.poisson import poisson_at_least
 from cdajax.random.streams import substream
 
@@ -52,16 +53,29 @@ class Thinning:
     batch_size: int = field(metadata={"static": True})
 
 
-def _needed_rate(thinning: Thinning, change: Array) -> Array:
-    radius = jnp.linalg.norm(thinning.expansion.whitening @ change)
-    return jnp.where(radius <= thinning.radii, thinning.bounds * (radius / thinning.radii) ** 3, jnp.inf).min()
+def needed_rate(family: Family, thinning: Thinning, old: Array, new: Array) -> Array:
+    """Return a λ with |Rᵢ(old)| + |Rᵢ(new)| ≤ λ·ticket_counts[i]/T for every light row, at two changes in θ.
+
+    A row sees the whitened points through one unit vector e, which cannot lie along both. With r the larger radius,
+    |e·u|³ + |e·u′|³ is at most r times the largest eigenvalue of their Gram matrix. A dispersion is a second such
+    vector, which leaves only the sum of the two points' own bounds.
+    """
+    whitened = jnp.stack([old, new]) @ thinning.expansion.whitening.T
+    squares = (whitened**2).sum(axis=1)
+    shares = jnp.sqrt(squares)[:, None] / thinning.radii
+    each = jnp.where(shares <= 1, thinning.bounds * shares**3, jnp.inf).min(axis=1)
+    if family.dispersion is not None:
+        return each[0] + each[1]
+    spread = jnp.sqrt((squares[0] - squares[1]) ** 2 / 4 + (whitened[0] * whitened[1]).sum() ** 2)
+    largest = (squares[0] + squares[1]) / 2 + spread
+    return jnp.fmin(each[0] + each[1], jnp.maximum(*each) * largest / jnp.maximum(*squares))
 
 
 def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
     (key, old, new, rate, count), (rows, thinning) = own, shared
     num_tickets = 2 ** int(math.log2(rows.full_length(thinning.tickets)))  # less any padding of its shards
-    ticket_bits, keep_bits = jax.random.bits(substream(key, batch), (2, thinning.batch_size), jnp.uint32)
-    index = rows.look_up(thinning.tickets, (ticket_bits & (num_tickets - 1)).astype(jnp.int32))
+    ticket_bits, keep_bits = word_pairs(substream(key, batch), thinning.batch_size, rate.dtype)
+    index = rows.look_up(thinning.tickets, (ticket_bits & (num_tickets - 1)).astype(jnp.int32)).astype(jnp.int32)
 
     change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new)
     share = change / (rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype))
@@ -95,7 +109,7 @@ def light_log_ratio(
         return jnp.zeros((), old.dtype), jnp.int32(num_rows)
 
     old, new = thinning.expansion.shift(origin, old), thinning.expansion.shift(origin, new)
-    needed = _needed_rate(thinning, old) + _needed_rate(thinning, new)
+    needed = needed_rate(model.family, thinning, old, new)
     is_thinned = needed <= thinning.most_rate
     rate, count = poisson_at_least(count_key, jnp.maximum(needed, thinning.least_rate))
     count = jnp.where(is_thinned, count, 0)

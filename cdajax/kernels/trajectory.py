@@ -9,6 +9,8 @@ from jax import Array, lax
 from cdajax.calibration.expansion import Expansion
 from cdajax.models.regression import Regression
 from cdajax.models.rows import Leaf
+from cdajax.random.noise import normal, open_uniform
+from cdajax.random.streams import substream
 
 _JITTER = 0.4
 
@@ -29,14 +31,14 @@ def integrate(
     key: Array, model: Regression, trajectory: Trajectory, origin: Array, change: Array
 ) -> tuple[Array, Array, Array]:
     """Move θ = `origin` + `change`. Return its new change, and the falls in kinetic and in the guide's total energy."""
-    momentum_key, size_key = jax.random.split(key)
+    momentum_key, size_key = key, substream(key, 1)
 
     def logdensity(whitened: Array) -> Array:
         moved = change + trajectory.scale @ whitened
         return model.prior.logdensity(origin + moved) - trajectory.guide.loss(model, origin, moved)
 
-    momentum = jax.random.normal(momentum_key, change.shape, change.dtype)
-    step_size = trajectory.step_size * jax.random.uniform(size_key, (), change.dtype, 1 - _JITTER, 1 + _JITTER)
+    momentum = normal(momentum_key, len(change), change.dtype)
+    step_size = trajectory.step_size * (1 + _JITTER * (2 * open_uniform(size_key, (), change.dtype) - 1))
     leapfrog = velocity_verlet(logdensity, lambda momentum: momentum @ momentum / 2)
     start = IntegratorState(0 * change, momentum, *jax.value_and_grad(logdensity)(0 * change))
     end = lax.fori_loop(0, trajectory.num_steps, lambda _, state: leapfrog(state, step_size), start)

@@ -1,22 +1,65 @@
-"""Uniform and normal noise from a Philox key, in forms that XLA compiles well."""
+"""Uniform and normal noise, in forms that XLA compiles well.
+
+Float64 noise comes from SplitMix64 (Steele, Lea and Flood, 2014), a hash of a counter that the key starts at a random
+place. It takes a tenth of the time of JAX's generators on a CPU. Float32 may have no 64-bit integers, and keeps those.
+"""
 
 import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import DTypeLike
+
+from cdajax.arithmetic import log, sine, stored
+
+_STRIDE = 0x9E3779B97F4A7C15
+_ONE_BITS = 0x3FF0000000000000
+
+
+def _mix(x: Array) -> Array:
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+def split_mix(start: Array, first: int, count: int) -> Array:
+    """Return `count` outputs of SplitMix64 with the seed `start`, after skipping `first` of them."""
+    return _mix(start + np.uint64((first + 1) * _STRIDE % 2**64) + lax.iota(jnp.uint64, count) * np.uint64(_STRIDE))
+
+
+def _long_words(key: Array, count: int, first: int = 0) -> Array:
+    words = jax.random.key_data(key).astype(jnp.uint64)
+    return split_mix(_mix((words[0] << 32) | words[-1]), first, count)  # hashed, since keys may be neighbours
+
+
+def word_pairs(key: Array, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Return two vectors of random 32-bit words, from the generator that suits work in `dtype`."""
+    if dtype != jnp.float64:
+        high, low = jax.random.bits(key, (2, count), jnp.uint32)
+        return high, low
+    words = _long_words(key, count)
+    return (words >> 32).astype(jnp.uint32), words.astype(jnp.uint32)
+
+
+def open_uniforms(key: Array, counts: list[int], dtype: DTypeLike) -> list[Array]:
+    """Draw a vector of uniforms for each of `counts`, on a grid that has none of 0, 1/2 and 1."""
+    ends = np.cumsum(counts).tolist()
+    if dtype != jnp.float64:
+        return jnp.split(stored(jax.random.uniform(key, (ends[-1],), dtype) + jnp.finfo(dtype).eps / 2), ends[:-1])
+    words = (_long_words(key, count, end - count) for count, end in zip(counts, ends, strict=True))
+    return [lax.bitcast_convert_type((part >> 12) | np.uint64(_ONE_BITS + 1), dtype) - 1 for part in words]
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Draw uniforms at the midpoints of JAX's grid, so that none is 0, 1/2 or 1."""
-    # Without the barrier XLA may run the generator again in every kernel that reads the uniforms.
-    return jax.lax.optimization_barrier(jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2)
+    return open_uniforms(key, [math.prod(shape)], dtype)[0].reshape(shape)
 
 
 def box_muller(radial: Array, angular: Array) -> Array:
-    """Turn two open uniforms into a standard normal.
+    """Turn two open uniforms into a standard normal."""
+    return jnp.sqrt(-2 * log(radial)) * sine(math.pi * (angular - 0.5))
 
-    Normals and uniforms can then come from one call of the generator, which is one copy of it to compile.
-    """
-    return jnp.sqrt(-2 * jnp.log(radial)) * jnp.sin(math.pi * (angular - 0.5))
+
+def normal(key: Array, count: int, dtype: DTypeLike) -> Array:
+    return stored(box_muller(*open_uniforms(key, [count, count], dtype)))

@@ -2,11 +2,13 @@
 
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import pdtr
+
+from cdajax.arithmetic import stored
+from cdajax.random.noise import open_uniform
 
 RATES = 8 * 2 ** (np.arange(50) / 4)
 _SIDE = 64
@@ -25,7 +27,7 @@ def poisson_at_least(key: Array, least_rate: Array) -> tuple[Array, Array]:
     lowest, table = _distribution_tables()
     rates, fine = jnp.asarray(RATES, least_rate.dtype), jnp.asarray(table, least_rate.dtype)
     level = (rates[:-1] < least_rate).sum(dtype=jnp.int32)
-    uniform = jax.random.uniform(key, dtype=least_rate.dtype)
+    uniform = stored(open_uniform(key, (), least_rate.dtype))
     line = (jnp.asarray(table[:, :, -1], least_rate.dtype)[level] <= uniform).sum(dtype=jnp.int32)
     within = (fine[level, line] <= uniform).sum(dtype=jnp.int32)
     return rates[level], jnp.asarray(lowest)[level] + _SIDE * line + within

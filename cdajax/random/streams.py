@@ -24,9 +24,14 @@ def substream(key: Array, index: Array | int) -> Array:
     """Return the `index`-th neighbour of a Philox key, itself at index 0.
 
     Philox gives unrelated streams for any two distinct keys, so this does the job of `fold_in` without its hash, which
-    XLA compiles to a dozen scalar kernels. Use it only on a fresh key from `fast_key`.
+    XLA compiles to a dozen scalar kernels. Use it only on a random key, such as one from `fast_key`.
     """
     return as_key(jax.random.key_data(key) + jnp.asarray(index, jnp.uint32))
+
+
+def substreams(key: Array, count: int) -> list[Array]:
+    """Do the job of `split` in the same way. Each key leaves room for 65,536 substreams of its own."""
+    return [substream(key, index << 16) for index in range(count)]
 
 
 def host_generator(key: Array) -> np.random.Generator:

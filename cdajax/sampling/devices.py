@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec as Spec
 
 from cdajax.errors import InputError, check_count
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance, start_chains
+from cdajax.kernels.lanes import advance_in_lanes
 from cdajax.models.regression import Regression
 from cdajax.models.rows import ROW_AXIS, RowShard
 
@@ -157,7 +158,7 @@ class Layout:
     def advance(self, sampler: Sampler, *arguments: Any) -> Stretch:
         """Call `cdajax.kernels.chains.advance` on every device."""
         if self.mesh is None:
-            return advance(sampler, *arguments)
+            return advance_in_lanes(sampler, *arguments)
         with _working_partitioner():
             return _advance_on_mesh(self.mesh, _specs(sampler), sampler, *arguments)
 

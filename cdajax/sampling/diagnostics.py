@@ -3,7 +3,6 @@
 import hashlib
 import warnings
 from collections.abc import Mapping
-from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from cdajax.errors import printable
+from cdajax.loading import load_module
 from cdajax.sampling.result import import_arviz, is_old_arviz
 
 WORST_RHAT = 1.01
@@ -47,14 +47,14 @@ def as_table(posterior: Any) -> tuple[list[str], np.ndarray]:
     return [name for variable in variables for name in parameter_names(variable)], np.concatenate(blocks, axis=2)
 
 
-def _statistics() -> ModuleType:
-    """ArviZ 1.x has them in a package of their own, which spares loading matplotlib."""
-    return import_arviz() if is_old_arviz() else import_module("arviz_stats")
+def load_statistics() -> ModuleType:
+    """Return ArviZ's statistics. Version 1 has them in a package of their own, which spares loading matplotlib."""
+    return import_arviz() if is_old_arviz() else load_module("arviz_stats")
 
 
 def _diagnose(draws: np.ndarray) -> np.ndarray:
     """Return the `DIAGNOSTICS` of each parameter, from draws of shape (parameter, chain, draw)."""
-    arviz, half = _statistics(), draws.shape[2] // 2
+    arviz, half = load_statistics(), draws.shape[2] // 2
     data = xr.Dataset({"x": (("parameter", "chain", "draw"), draws)})
     table = np.full((len(draws), 3), np.nan)
     with warnings.catch_warnings():

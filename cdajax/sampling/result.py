@@ -12,6 +12,7 @@ import xarray as xr
 
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
+from cdajax.loading import load_module
 from cdajax.sampling.record import Record
 from cdajax.sampling.settings import Settings
 
@@ -23,8 +24,7 @@ def import_arviz() -> ModuleType:
     """Import ArviZ, which takes seconds, without its notice about a future release."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-    return arviz
+        return load_module("arviz")
 
 
 def is_old_arviz() -> bool:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from cdajax.errors import FitWarning, InputError, check_count
 from cdajax.kernels.chains import Moments
 from cdajax.sampling.checkpoint import open_checkpoint
 from cdajax.sampling.devices import choose_layout
-from cdajax.sampling.diagnostics import find_problems
+from cdajax.sampling.diagnostics import find_problems, load_statistics
 from cdajax.sampling.driver import Driver
 from cdajax.sampling.folder import Folder
 from cdajax.sampling.identity import identify_run, plain_labels
@@ -120,6 +121,7 @@ def sample(
     layout = choose_layout(model, sampler, settings.chains, settings.dtype, devices, row_shards)
 
     with ExitStack() as stack:
+        stack.enter_context(ThreadPoolExecutor(1)).submit(load_statistics)  # while XLA compiles, Python is idle
         stop, store = stack.enter_context(listening(for_scheduler=checkpoint is not None)), None
         if checkpoint is not None:
             about = Path(checkpoint), identify_run(model, settings), plain_labels(model)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from cdajax.arithmetic import stored
 from cdajax.calibration.mixed import Surrogate
-from cdajax.kernels.mixed.arithmetic import stored
 from cdajax.kernels.mixed.noise import Noise
 from cdajax.kernels.mixed.point import Point
 from cdajax.kernels.steps import acceptance_probability

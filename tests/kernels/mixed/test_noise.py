@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdajax.kernels.mixed.arithmetic import log, sine
-from cdajax.kernels.mixed.noise import draw_noise, split_mix
+from cdajax.arithmetic import log, sine
+from cdajax.kernels.mixed.noise import draw_noise
+from cdajax.random.noise import split_mix
 from cdajax.random.streams import fast_key
 
 
