@@ -9,8 +9,11 @@ from cdajax.adaptation.plan import Plan
 from cdajax.models.regression import Regression
 from cdajax.random.streams import split_on_host
 
-# On a normal posterior that is perfectly whitened, NUTS needs about this many gradients for an effective draw.
+# On a normal posterior that is perfectly whitened, NUTS needs about this many gradients for an effective draw. Its
+# steps are then of size 1, and it needs more in proportion where a trajectory has found that they must be shorter.
 _BEST_NUTS_GRADIENTS = 5
+# Tuning NUTS can take longer than the whole run, so it is not tried for less than this gain.
+_WORTHWHILE_GAIN = 1.25
 _NUTS_PILOT_STEPS = 100
 
 
@@ -22,8 +25,10 @@ def plan_auto(model: Regression, key: Array, chains: int, warmup: int | None) ->
     gradient = gradient_cost(*model.rows.design.shape)
     cost = cda_cost(plan.sampler, pilot) / pilot.efficiency() / gradient
     reason = f"in a pilot, an effective CDA draw cost about as much as {cost:.2g} gradients, and"
-    if cost < _BEST_NUTS_GRADIENTS:
-        return plan._replace(notes={"sampler_reason": f"{reason} NUTS needs {_BEST_NUTS_GRADIENTS} at its best"})
+    trajectory = plan.sampler.parameters["trajectory"]
+    least = _BEST_NUTS_GRADIENTS / (1 if trajectory is None else float(trajectory.step_size))
+    if cost < _WORTHWHILE_GAIN * least:
+        return plan._replace(notes={"sampler_reason": f"{reason} NUTS needs {least:.2g} at its best"})
 
     rival = plan_nuts(model, nuts_key, chains, warmup)
     trial = run_pilot(rival.sampler, pilot_key, pilot.positions, _NUTS_PILOT_STEPS)
