@@ -108,7 +108,7 @@ def test_it_runs_in_a_program_that_leaves_64_bit_off(model):
     "options, message",
     [
         ({"latent": "polya-gamma"}, "Did you mean 'polya_gamma'"),
-        ({"size": 0}, "`size` is 0"),
+        ({"size": -1}, "`size` is -1"),
         ({"radius": -1}, "positive"),
         ({"sise": 3}, "Did you mean 'size'"),
     ],

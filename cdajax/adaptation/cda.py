@@ -50,7 +50,7 @@ def check_options(given: Mapping[str, Any]) -> Options:
     find_latent(options.latent)
     check_count("num_sweeps", options.num_sweeps, least=1)
     if options.size is not None:
-        check_count("size", options.size, least=1)
+        check_count("size", options.size, least=0)
     if options.trajectory not in (None, True, False):
         raise InputError(f"`trajectory` is {options.trajectory!r}, but it must be True, False or None.")
     if options.radius is not None and not (isinstance(options.radius, int | float) and 0 < options.radius < math.inf):
@@ -103,7 +103,8 @@ def _tune(
     start_key, pilot_key, *tuning_keys = split_on_host(key, 3 + _REFITS)
     data = jax.device_put(model)
     survey = survey_rows(data, *model.laplace, options.radius)
-    thinning, size = build_thinning(data, survey), options.size or surrogate_size(data, survey)
+    thinning = build_thinning(data, survey)
+    size = surrogate_size(data, survey) if options.size is None else options.size
     del survey  # three arrays of length n, which only a hard posterior needs again
     calibration = calibrate(data, model.initial_position(), latent=options.latent, size=size)
     parameters = {"calibration": calibration, "thinning": thinning, "trajectory": None}

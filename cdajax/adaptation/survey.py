@@ -29,6 +29,8 @@ _THINNING_OVERHEAD = 1000
 # Errors from sampling m rows have a variance near (the sum of typical remainders)²/m. This many rows for each unit of
 # that square balances the acceptance lost against the time spent.
 _ROWS_PER_ROUGHNESS = 60
+# Below this sum for each coefficient, which takes about 70 events for each, latents cost more than they gain.
+_NORMAL_ROUGHNESS = 0.02
 _GUIDE_RADIUS = 2.5
 _GUIDE_VARIANCE = 0.02
 
@@ -97,8 +99,10 @@ def power_of_two(least: float) -> int:
 
 
 def surrogate_size(model: Regression, survey: Survey) -> int:
-    """Choose enough rows that sampling them adds little to the surrogate's error."""
+    """Choose enough rows that sampling them adds little to the surrogate's error, or none if a normal would do."""
     roughness = np.minimum(survey.typical, 1).sum(dtype=float)
+    if roughness < _NORMAL_ROUGHNESS * min(len(model.names), 8):
+        return 0
     return power_of_two(
         np.clip(_ROWS_PER_ROUGHNESS * roughness**2, max(3 * len(model.names), 16), max(5 * len(model.names), 128))
     )

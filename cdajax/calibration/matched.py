@@ -60,6 +60,7 @@ def calibrate(
         ``"inverse_gaussian"`` or ``"polya_gamma"``.
     size
         The most rows the surrogate may have. The default is 32 for each coefficient, from 128 to 2,048.
+        With 0, the surrogate is the quadratic expansion alone.
 
     Examples
     --------
@@ -70,35 +71,44 @@ def calibrate(
     """
     if not isinstance(model, Regression):
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
-    size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=1)
+    size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=0)
     return _calibrate(model, position, find_latent(latent), size)
+
+
+def _match_rows(
+    model: Regression, center: Array, scale: Array, wanted: Array, latent: Latent, size: int
+) -> tuple[Array, Array, Array, Array]:
+    """Return the surrogate rows' design, shape and tilt, and the part of the Hessian `wanted` that they leave over."""
+    if size == 0:
+        return wanted[:0], wanted[0, :0], wanted[0, :0], wanted
+
+    def scores(rows: Rows) -> Array:
+        leverage = jnp.linalg.norm(rows.design @ scale, axis=1)
+        curvature = likelihood.row_derivatives(model.family, rows, center).curvature
+        return curvature * leverage**2 * jnp.exp(jnp.minimum(leverage, _MOST_LEVERAGE))
+
+    index, weights = select_rows(map_over_rows(scores, model.rows), size)
+    chosen = model.rows.take(index).weighted(weights)
+    derivatives = likelihood.row_derivatives(model.family, chosen, center)
+    shape, tilt, gain = latent.match(derivatives)
+    design = chosen.design @ scale
+    stretch, leftover = restore_hessian((design.T * derivatives.curvature) @ design, wanted)
+    return gain[:, None] * design @ stretch, shape, tilt, leftover
 
 
 @jax.jit(static_argnums=(2, 3))
 @jax.default_matmul_precision("highest")
 def _calibrate(model: Regression, position: Position, latent: Latent, size: int) -> Calibration:
-    family, width = model.family, len(model.names)
-    center = model.flatten(position)
+    width, center = len(model.names), model.flatten(position)
     of_rows, posterior = model.expand(center)
     whitening = jnp.linalg.cholesky(posterior.hessian).T
     scale = jax.scipy.linalg.solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))
     prior = model.prior.in_frame(center, scale)
 
-    def scores(rows: Rows) -> Array:
-        leverage = jnp.linalg.norm(rows.design @ scale[:width, :width], axis=1)
-        curvature = likelihood.row_derivatives(family, rows, center).curvature
-        return curvature * leverage**2 * jnp.exp(jnp.minimum(leverage, _MOST_LEVERAGE))
-
-    index, weights = select_rows(map_over_rows(scores, model.rows), size)
-    chosen = model.rows.take(index).weighted(weights)
-    derivatives = likelihood.row_derivatives(family, chosen, center)
-    shape, tilt, gain = latent.match(derivatives)
-
     # `scale` is upper triangular, so the rows act on the first coordinates and a dispersion is left with a Gaussian.
-    design = chosen.design @ scale[:width, :width]
     wanted = scale[:width, :width].T @ of_rows.hessian[:width, :width] @ scale[:width, :width]
-    stretch, leftover = restore_hessian((design.T * derivatives.curvature) @ design, wanted)
-    design = jnp.pad(gain[:, None] * design @ stretch, [(0, 0), (0, len(center) - width)])
+    design, shape, tilt, leftover = _match_rows(model, center, scale[:width, :width], wanted, latent, size)
+    design = jnp.pad(design, [(0, 0), (0, len(center) - width)])
     precision = jnp.eye(len(center), dtype=center.dtype).at[:width, :width].set(leftover)
     gradient = (of_rows.gradient + jax.grad(model.shared_loss)(center)) @ scale
 

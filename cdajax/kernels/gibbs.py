@@ -24,9 +24,10 @@ def sweep(keys: list[Array], calibration: Calibration, whitened: Array) -> Array
     """Draw the latents given u = `whitened` (d,), then u given the latents. This is reversible for the surrogate."""
     latent_key, prior_key, gaussian_key = keys
     design, shape, tilt = calibration.design, calibration.shape, calibration.tilt
-    latents = calibration.latent.draw(latent_key, shape, tilt + design @ whitened)
     prior_precision, prior_pull = draw_prior_gaussian(prior_key, calibration.prior, whitened)
-
-    precision = _weighted_gram(design, latents) + calibration.precision + prior_precision
-    pull = (tilt * (shape * calibration.latent.mean(tilt) - latents)) @ design - calibration.gradient + prior_pull
+    precision, pull = calibration.precision + prior_precision, prior_pull - calibration.gradient
+    if len(shape):  # with no rows, all chains share one factorisation
+        latents = calibration.latent.draw(latent_key, shape, tilt + design @ whitened)
+        precision += _weighted_gram(design, latents)
+        pull += (tilt * (shape * calibration.latent.mean(tilt) - latents)) @ design
     return draw_gaussian(gaussian_key, precision, pull, whitened, calibration.relaxation)

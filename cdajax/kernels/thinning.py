@@ -75,13 +75,14 @@ def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Row
     (key, old, new, rate, count), (rows, thinning) = own, shared
     num_tickets = 2 ** int(math.log2(rows.full_length(thinning.tickets)))  # less any padding of its shards
     ticket_bits, keep_bits = word_pairs(substream(key, batch), thinning.batch_size, rate.dtype)
-    index = rows.look_up(thinning.tickets, (ticket_bits & (num_tickets - 1)).astype(jnp.int32)).astype(jnp.int32)
+    is_spare = batch * thinning.batch_size + jnp.arange(thinning.batch_size) >= count
+    places = jnp.where(is_spare, 0, ticket_bits & (num_tickets - 1))  # spare reads then stay in the cache
+    index = rows.look_up(thinning.tickets, places.astype(jnp.int32)).astype(jnp.int32)
 
     change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new)
     share = change / (rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype))
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
     is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward
-    is_spare = batch * thinning.batch_size + jnp.arange(thinning.batch_size) >= count
     return jnp.log(jnp.where(is_dropped | is_spare, 1, jnp.maximum(backward, 0) / forward).prod())
 
 
