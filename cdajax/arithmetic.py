@@ -6,6 +6,7 @@ from being vectorised. These are exact to rounding too, and several times faster
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,16 +16,17 @@ _ARCTANH = [1 / (2 * k + 1) for k in range(10)]
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-def _odd_series(coefficients: Sequence[float], x: Array) -> Array:
-    total, square = coefficients[-1], x * x
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Return Σ coefficients[k]·xᵏ, as straight-line code."""
+    total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
-        total = total * square + coefficient  # type: ignore[assignment]
-    return x * total
+        total = total * x + coefficient
+    return total
 
 
 def sine(x: Array) -> Array:
     """Return sin(x) for |x| ≤ π/2."""
-    return _odd_series(_SINE, x)
+    return x * polynomial(_SINE, x * x)
 
 
 def log(x: Array) -> Array:
@@ -34,7 +36,8 @@ def log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
-    return exponent.astype(x.dtype) * math.log(2) + 2 * _odd_series(_ARCTANH, (mantissa - 1) / (mantissa + 1))
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(x.dtype) * math.log(2) + 2 * ratio * polynomial(_ARCTANH, ratio * ratio)
 
 
 def stored(x: Array) -> Array:

@@ -19,6 +19,7 @@ STUDIES = (
     "adaptation",
     "calibration_rules",
 )
+BENCHMARKS = ("benchmark", "polya_gamma")
 CONFIGS = Path(__file__).parents[1] / "configs"
 
 
@@ -52,8 +53,8 @@ def run_studies(names: list[str], config: Path | None, out: Path, quick: bool, r
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments", description="Run the studies or the benchmark.")
-    parser.add_argument("name", choices=[*STUDIES, "all", "benchmark"], help="`all` is every study, not the benchmark")
+    parser = argparse.ArgumentParser(prog="python -m experiments", description="Run the studies or a benchmark.")
+    parser.add_argument("name", choices=[*STUDIES, "all", *BENCHMARKS], help="`all` is every study, and no benchmark")
     parser.add_argument("--out", type=Path, required=True, help="the folder for results; finished cells are reused")
     parser.add_argument("--quick", action="store_true", help="run a small version")
     parser.add_argument("--config", type=Path, help="a file to use in place of configs/NAME.toml")
@@ -62,9 +63,12 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if options.config and options.name == "all":
         parser.error("--config is one study's file. Name that study in place of `all`.")
-    if options.redraw if options.name == "benchmark" else options.only:
+    if (options.redraw and options.name in BENCHMARKS) or (options.only and options.name != "benchmark"):
         parser.error("--only is for the benchmark, and --redraw is for the studies.")
     try:
+        if options.name == "polya_gamma":
+            import_module("experiments.polya_gamma").run(options.out / "polya_gamma", options.quick)
+            return
         if options.name == "benchmark":
             from experiments import benchmark
 

@@ -1,14 +1,14 @@
-"""Effective draws per second of the default sampler and its rivals, on the cases in a config file."""
+"""The default sampler beside its rivals and peers, on the cases in a config file."""
 
 import json
 import os
-import platform
 import subprocess
 import sys
+import tempfile
 import time
-from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from pydantic import model_validator
@@ -18,28 +18,36 @@ from cdajax.commands.config import Section, read_config
 from cdajax.commands.job import Count, Index
 from cdajax.errors import check_names
 from cdajax.reporting.storage import replacing
-from experiments.cases import ModelSpec, find_file
+from experiments.cases import find_file
+from experiments.programs import PEERS
+from experiments.tools.ratios import add_ratios, as_markdown
+from experiments.tools.records import describe_machine
 
-CONVERGED_BELOW = 1.02
-END_TO_END_DRAWS = 4000
+_CACHES = ("JAX_COMPILATION_CACHE_DIR", "NUMBA_CACHE_DIR")
 
-_MEASURED = [
-    "ess_bulk",
-    "ess_tail",
-    "level_ess",
-    "r_hat",
-    "sampling_seconds",
-    "seconds_per_draw",
-    "setup_seconds",
-    "peak_gb",
-]
+
+class ModelSpec(Section):
+    """A `file` with keywords of `cdajax.from_formula`, or what to `simulate` and at what size."""
+
+    file: str | None = None
+    formula: str | None = None
+    family: str | None = None
+    link: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
+    simulate: Literal["logistic", "grouped", "rates", "traffic"] | None = None
+    rows: int | None = None
+    levels: int | None = None
+    intercept: float | None = None
+    slopes: list[float] | None = None
 
 
 class Run(Entry):
-    """One cell's keywords of `cdajax.sample`."""
+    """One cell's keywords of `cdajax.sample` or of a program's `fit`, and the seconds after which to give up."""
 
     chains: Count | None = None  # type: ignore[assignment]
     seed: Index | None = None  # type: ignore[assignment]
+    limit: Count | None = None
 
 
 class Case(Section):
@@ -60,48 +68,36 @@ class Config(Section):
         return self
 
 
-def _run_cell(job: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Measure `job` in a new process, unless `path` already holds its row. A failure is a row too, and is not kept."""
-    if path.exists() and (saved := json.loads(path.read_text()))["job"] == job and "row" in saved:
-        return saved["row"]
-    command = [sys.executable, "-m", "experiments.cell", json.dumps(job), str(time.time())]
-    environment = os.environ | {"JAX_TRACEBACK_FILTERING": "off"}  # so that the error is the last line
-    process = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=Path(__file__).parents[1])
+def _measure(job: dict[str, Any]) -> dict[str, Any]:
+    """Run `job` in a new process, with every compiler's cache empty."""
+    environment = {name: value for name, value in os.environ.items() if name not in _CACHES}
+    with tempfile.TemporaryDirectory() as cache:
+        environment |= {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        environment["JAX_TRACEBACK_FILTERING"] = "off"  # so that the error is the last line
+        command, root = [sys.executable, "-m", "experiments.cell", json.dumps(job), str(time.time())], Path(__file__)
+        try:
+            process = subprocess.run(
+                command, capture_output=True, text=True, env=environment, cwd=root.parents[1], timeout=job["limit"]
+            )
+        except subprocess.TimeoutExpired:
+            return {"status": "unfinished", "reason": f"stopped after {job['limit']} s", "setup_seconds": job["limit"]}
     if process.returncode != 0:
         reason = (process.stderr.strip().splitlines() or [f"exit status {process.returncode}"])[-1]
         return {"status": "failed", "reason": reason}
-    row = json.loads(process.stdout.splitlines()[-1])
+    return json.loads(process.stdout.splitlines()[-1])
+
+
+def _run_cell(job: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Measure `job`, unless `path` already holds its row. A failure is a row too, and is not kept."""
+    if path.exists() and (saved := json.loads(path.read_text()))["job"] == job and "row" in saved:
+        return saved["row"]
+    if missing := [name for name in PEERS.get(job["run"]["sampler"], ()) if find_spec(name) is None]:
+        return {"status": "failed", "reason": f'{missing[0]} is not installed: pip install ".[benchmark]"'}
+    row = _measure(job)
     if row["status"] != "failed":
         with replacing(path) as partial:
             partial.write_text(json.dumps({"job": job, "row": row}))
     return row
-
-
-def add_ratios(cells: pd.DataFrame) -> pd.DataFrame:
-    """Add each cell's efficiency, and its ratios to the best NUTS of its case. Only converged cells have either.
-
-    Where no NUTS run converged in the draws it was given, they all count, so that the case still has a rival.
-    """
-    table = cells.reindex(columns=cells.columns.union(_MEASURED, sort=False))
-    table["ess"], is_ok = table[["ess_bulk", "ess_tail"]].min(axis=1), table["status"] == "ok"
-    is_nuts, has_converged = is_ok & (table["sampler"] == "nuts"), is_ok & (table["r_hat"] < CONVERGED_BELOW)
-    table["nuts_converged"] = (is_nuts & has_converged).groupby(table["case"]).transform("any")
-    seconds = table["sampling_seconds"].where(has_converged | (is_nuts & ~table["nuts_converged"]))
-    table["ess_per_second"], table["level_ess_per_second"] = table["ess"] / seconds, table["level_ess"] / seconds
-    table["end_to_end_seconds"] = table["setup_seconds"] + END_TO_END_DRAWS / table["ess_per_second"]
-
-    def of_nuts(column: str, best: str) -> pd.Series:
-        return table[column].where(is_nuts).groupby(table["case"]).transform(best)
-
-    table["steady_ratio"] = table["ess_per_second"] / of_nuts("ess_per_second", "max")
-    table["level_ratio"] = table["level_ess_per_second"] / of_nuts("level_ess_per_second", "max")
-    table["end_to_end_ratio"] = of_nuts("end_to_end_seconds", "min") / table["end_to_end_seconds"]
-    return table
-
-
-def _environment() -> dict[str, Any]:
-    packages = {name: version(name) for name in ("jax", "blackjax", "arviz")}
-    return {"python": platform.python_version(), "machine": platform.machine(), "cores": os.cpu_count(), **packages}
 
 
 def run(config_path: Path, out: Path, quick: bool, only: list[str] | None) -> None:
@@ -118,26 +114,18 @@ def run(config_path: Path, out: Path, quick: bool, only: list[str] | None) -> No
         for label, changes in cases[name].runs.items():
             settings = {"sampler": "auto", "seed": config.seed} | config.runs[label].model_dump(exclude_none=True)
             settings |= changes.model_dump(exclude_none=True)
-            job = {"model": model.model_dump(exclude_none=True), "run": settings}
+            job = {"model": model.model_dump(exclude_none=True), "limit": settings.pop("limit", None), "run": settings}
             row = _run_cell(job, out / "cells" / f"{name}.{label}.json")
             rows.append(
                 {"case": name, "run": label} | row | {"sampler": settings["sampler"], "ran": row.get("sampler")}
             )
-            print(name, label, row["reason"] or f"{row['ess_bulk_per_second']:.3g} bulk ESS/s", flush=True)
+            speed = min(row.get("ess_bulk", 0), row.get("ess_tail", 0)) / row.get("sampling_seconds", 1)
+            outcome = row["reason"] or f"{row['setup_seconds']:.1f} s, then {speed:.3g} effective draws a second"
+            print(f"{name}, {label}: {outcome}", flush=True)
     if all(row["status"] == "failed" for row in rows):
         raise SystemExit("Nothing was measured.")
     table = add_ratios(pd.DataFrame(rows))
     table.to_csv(out / "results.csv", index=False, float_format="%.5g")
-    (out / "environment.json").write_text(json.dumps(_environment(), indent=2))
-    shown = [
-        "case",
-        "run",
-        "r_hat",
-        "seconds_per_draw",
-        "ess_per_second",
-        "steady_ratio",
-        "level_ratio",
-        "end_to_end_ratio",
-        "peak_gb",
-    ]
-    print(table[shown].to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+    (out / "machine.json").write_text(json.dumps(describe_machine("numpyro", "bambi", "nutpie"), indent=2))
+    (out / "table.md").write_text(page := as_markdown(table), encoding="utf-8")
+    print(page)

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 import cdajax
+from experiments.cases import logistic_data
 from experiments.tools import figures, simulated
 from experiments.tools.lab import Finding, Lab, Run, Tables, beside
 from experiments.tools.measures import number
@@ -37,7 +38,7 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     for p in settings.p:
         for events in settings.events:
             intercept, slopes = simulated.intercept_for(events, settings.rows), np.full(p - 1, (p - 1) ** -0.5)
-            X, y = simulated.logistic_data(settings.rows, intercept, slopes, lab.seed)
+            X, y = logistic_data(settings.rows, intercept, slopes, lab.seed)
             lab.run(cdajax.from_arrays(X, y), runs, p=p, events=y.sum())
     return {}
 

@@ -1,32 +1,14 @@
-"""The models that a config file describes."""
+"""The data and models that a config file describes: ``{file, formula, ...}`` or ``{simulate, rows, ...}``."""
 
 import os
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 import cdajax
-from cdajax.commands.config import Section
-from experiments import cobrowsing
-
-
-class ModelSpec(Section):
-    """A `file` with keywords of `cdajax.from_formula`, or what to `simulate` and at what size."""
-
-    file: str | None = None
-    formula: str | None = None
-    family: str | None = None
-    link: str | None = None
-    trials: str | None = None
-    exposure: str | None = None
-    simulate: Literal["logistic", "grouped", "rates", "traffic"] | None = None
-    rows: int | None = None
-    levels: int | None = None
-    coefficients: list[float] | None = None
 
 
 def find_file(name: str) -> Path | None:
@@ -35,41 +17,42 @@ def find_file(name: str) -> Path | None:
     return next((Path(folder, name) for folder in folders if folder and Path(folder, name).exists()), None)
 
 
-def _logistic(rows: int, coefficients: list[float]) -> Any:
-    """Simulate an intercept and independent standard normal predictors."""
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((rows, len(coefficients)))
-    X[:, 0] = 1
-    return cdajax.from_arrays(X, rng.random(rows) < expit(X @ coefficients))
+def logistic_data(rows: int, intercept: float, slopes: Any, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Simulate independent N(0, 1) predictors."""
+    rng = np.random.default_rng(seed)
+    X = np.ones((rows, 1 + len(slopes)))
+    X[:, 1:] = rng.standard_normal((rows, len(slopes)))
+    return X, X @ np.append(intercept, slopes) + rng.logistic(size=rows) > 0
+
+
+def read_case(file: str, formula: str) -> tuple[str, pd.DataFrame]:
+    """Return the formula, with "~ ." spelled out, and the table, with each row's number in the column `row`."""
+    frame = pd.read_csv(find_file(file), engine="pyarrow")
+    if formula.endswith("~ ."):
+        response = formula.split("~")[0].strip()
+        formula = f"{response} ~ " + " + ".join(frame.columns.drop(response))
+    return formula, frame.assign(row=np.arange(len(frame)))
 
 
 def _grouped(rows: int, levels: int) -> Any:
     """Simulate rare events with one predictor and a random intercept."""
     rng = np.random.default_rng(0)
     x, group = rng.standard_normal(rows), rng.integers(levels, size=rows)
-    y = rng.random(rows) < expit(-4 + 0.5 * x + rng.standard_normal(levels)[group])
+    y = rng.random(rows) < 1 / (1 + np.exp(4 - 0.5 * x - rng.standard_normal(levels)[group]))
     return cdajax.from_formula("y ~ x + (1|g)", {"y": y, "x": x, "g": group})
 
 
-def _table(file: str, formula: str, **keywords: Any) -> Any:
-    frame = pd.read_csv(find_file(file), engine="pyarrow")
-    frame["row"] = np.arange(len(frame))
-    if formula.endswith("~ ."):
-        response = formula.split("~")[0].strip()
-        formula = f"{response} ~ " + " + ".join(frame.columns.drop([response, "row"]))
-    return cdajax.from_formula(formula, frame, **keywords)
-
-
-_SIMULATORS = {
-    "logistic": _logistic,
-    "grouped": _grouped,
-    "rates": lambda rows: cobrowsing.rates_model(cobrowsing.simulate_rates(rows)),
-    "traffic": lambda rows: cobrowsing.traffic_model(cobrowsing.simulate_traffic(rows)),
-}
-
-
 def build_model(spec: dict[str, Any]) -> Any:
-    """Build from ``{file, formula, ...keywords of from_formula}`` or from ``{simulate, rows, ...}``."""
     keywords = dict(spec)
-    builder: Any = _SIMULATORS[keywords.pop("simulate")] if "simulate" in keywords else _table
-    return builder(**keywords)
+    kind = keywords.pop("simulate", None)
+    if kind is None:
+        return cdajax.from_formula(*read_case(keywords.pop("file"), keywords.pop("formula")), **keywords)
+    if kind == "logistic":
+        return cdajax.from_arrays(*logistic_data(**keywords))
+    if kind == "grouped":
+        return _grouped(**keywords)
+    from experiments import cobrowsing  # late, so that a peer's process is not charged for it
+
+    if kind == "rates":
+        return cobrowsing.rates_model(cobrowsing.simulate_rates(spec["rows"]))
+    return cobrowsing.traffic_model(cobrowsing.simulate_traffic(spec["rows"]))

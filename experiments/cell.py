@@ -5,37 +5,58 @@ import resource
 import sys
 import time
 import warnings
+from importlib import import_module
 from typing import Any
 
-import arviz  # noqa: F401  (a fit imports it only at its end, and the time to a result includes it)
-import jax
+import numpy as np
 
 import cdajax
 from experiments.cases import build_model
-from experiments.independence import independence
+from experiments.programs import PROGRAMS
 
 
-def as_entry(run: dict[str, Any]) -> dict[str, Any]:
-    """Give every chain a start of its own, as a plain call of `cdajax.sample` does."""
-    run = {"superchains": run.get("chains")} | run
-    return run | {"sampler": independence} if run["sampler"] == "independence" else run
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def measure(model_spec: dict[str, Any], run: dict[str, Any], launched: float) -> dict[str, Any]:
-    """Return the row of `cdajax.compare`, with what only a whole process shows: its time to set up, and its memory."""
-    model = build_model(model_spec)
+def _measure_sampler(spec: dict[str, Any], run: dict[str, Any], launched: float) -> dict[str, Any]:
+    """Return the row of `cdajax.compare`, with the whole process's time to set up."""
+    import jax
+
+    from experiments.independence import independence
+
+    model = build_model(spec)
     with jax.enable_x64(True):
         model.initial_position()  # `compare` charges no sampler for finding the mode, but end to end it counts
-    reading = time.time() - launched
-    row = cdajax.compare(model, [as_entry(run)], progress=False).iloc[0].drop(["label", "reused"]).dropna().to_dict()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    row |= {"rows": model.description.num_rows, "events": model.description.num_events, "peak_gb": peak / 1e9}
+    compare, reading = cdajax.compare, time.time() - launched
+    entry = {"superchains": run.get("chains")} | run  # a start for each chain, as in a plain call of `sample`
+    entry |= {"sampler": independence} if run["sampler"] == "independence" else {}
+    row = compare(model, [entry], progress=False).iloc[0].drop(["label", "reused"]).dropna().to_dict()
+    row |= {"rows": model.description.num_rows, "events": model.description.num_events, "peak_gb": peak_gigabytes()}
     if "warmup_seconds" in row:
         row["setup_seconds"] = reading + row["compile_seconds"] + row["warmup_seconds"]
     return row
 
 
+def _measure_program(spec: dict[str, Any], run: dict[str, Any], launched: float) -> dict[str, Any]:
+    """Run a whole program. Whatever it does besides sampling counts as set-up."""
+    keywords = dict(run)
+    draws, seconds = import_module(f"experiments.programs.{keywords.pop('sampler')}").fit(spec, **keywords)
+    row = {"setup_seconds": time.time() - launched - seconds, "sampling_seconds": seconds, "peak_gb": peak_gigabytes()}
+
+    from arviz_stats.base import array_stats
+
+    columns = np.moveaxis(draws, 2, 0)
+    row["ess_bulk"] = float(array_stats.ess(columns, method="bulk").min())
+    row["ess_tail"] = float(array_stats.ess(columns, method="tail", prob=(0.05, 0.95)).min())
+    row["r_hat"] = float(array_stats.rhat(columns).max())
+    row |= {"seconds_per_draw": seconds / columns[0].size, "total_draws": columns[0].size}
+    moments = {"means": draws.mean(axis=(0, 1)).tolist(), "sds": draws.std(axis=(0, 1)).tolist()}
+    return row | moments | {"status": "ok", "reason": ""}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     job = json.loads(sys.argv[1])
+    measure = _measure_program if job["run"]["sampler"] in PROGRAMS else _measure_sampler
     print(json.dumps(measure(job["model"], job["run"], float(sys.argv[2]))))

@@ -4,7 +4,6 @@ The first two write 1e8 rows into FOLDER once, and fit them. Each needs a proces
 """
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -20,6 +19,7 @@ from scipy.special import expit
 import cdajax
 from experiments import cobrowsing
 from experiments.cases import find_file
+from experiments.cell import peak_gigabytes
 
 _ROWS, _BLOCK = 100_000_000, 1_000_000
 
@@ -48,8 +48,7 @@ def peak_memory(source: str, folder: Path) -> None:
         model = cdajax.from_arrays(np.load(folder / "X.npy", "r"), np.load(folder / "y.npy", "r"))
     with tempfile.TemporaryDirectory(dir=folder) as checkpoint:
         print(cdajax.summarize(cdajax.sample(model, checkpoint=checkpoint, progress=False)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"{source}: {time.perf_counter() - started:.0f} s, peak {peak / 1e9:.2f} GB")
+    print(f"{source}: {time.perf_counter() - started:.0f} s, peak {peak_gigabytes():.2f} GB")
 
 
 def checkpoint_cost(folder: Path) -> None:

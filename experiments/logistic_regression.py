@@ -5,6 +5,7 @@ One N(0, 1) predictor, a slope of 1 and a flat prior.
 
 from pydantic import PositiveFloat
 
+from experiments.cases import logistic_data
 from experiments.tools import mixing, simulated
 from experiments.tools.lab import Finding, Lab, Run, Tables, beside
 from experiments.tools.measures import listing
@@ -18,7 +19,7 @@ class Settings(mixing.Settings):
 
 
 def measure(settings: Settings, lab: Lab) -> Tables:
-    X, y = simulated.logistic_data(settings.rows, settings.intercept, [1.0], lab.seed)
+    X, y = logistic_data(settings.rows, settings.intercept, [1.0], lab.seed)
     model = simulated.flat_model(X, y)
     runs = {"DA": Run("da", settings.paper)}
     runs |= {f"DA × {alpha:g}": Run("scaled_da", settings.paper, {"alpha": alpha}) for alpha in settings.alpha}

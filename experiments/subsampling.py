@@ -9,6 +9,7 @@ import sys
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveInt
 
+from experiments.cases import logistic_data
 from experiments.tools import figures, measures, simulated
 from experiments.tools.lab import Finding, Lab, Run, Tables, beside
 from experiments.tools.settings import Length, Section
@@ -37,7 +38,7 @@ def _peak_gigabytes() -> float:
 
 
 def _measure_size(settings: Settings, size: Size, lab: Lab) -> pd.DataFrame:
-    X, y = simulated.logistic_data(size.rows, simulated.intercept_for(settings.events, size.rows), [1.0], lab.seed)
+    X, y = logistic_data(size.rows, simulated.intercept_for(settings.events, size.rows), [1.0], lab.seed)
     exact, model = simulated.logistic_moments(X[:, 1], y), simulated.flat_model(X, y)
     del X
     plain = {"fraction": settings.fraction}

@@ -93,9 +93,9 @@ def survey_rows(model: Regression, center: Leaf, scale: Leaf, radius: float | No
     return Survey(center, scale, expand_model(model, center)[0], radii, *measures)
 
 
-def power_of_two(least: float) -> int:
-    """Round a size up, so that similar problems share one compiled program."""
-    return 2 ** math.ceil(math.log2(max(least, 1)))
+def power_of_two(least: float, step: int = 1) -> int:
+    """Round a size up, to an exponent that `step` divides, so that similar problems share one compiled program."""
+    return 2 ** (step * math.ceil(math.log2(max(least, 1)) / step))
 
 
 def surrogate_size(model: Regression, survey: Survey) -> int:
@@ -133,7 +133,7 @@ def build_thinning(model: Regression, survey: Survey) -> Thinning | None:
     """Build the tables of the thinned accept, or return None if reading every row is cheaper."""
     demand, num_rows, is_forced = survey.demand, len(survey.demand), len(survey.radii) == 1
     num_heavy = num_rows - int(np.count_nonzero(demand < 1 / _RANDOM_READ_COST))
-    num_heavy = min(num_heavy, num_rows - 1) or 1 if is_forced else power_of_two(max(num_heavy, 16))
+    num_heavy = min(num_heavy, num_rows - 1) or 1 if is_forced else power_of_two(max(num_heavy / 2, 16), step=2)
     if num_heavy >= num_rows:
         return None
     heavy = np.sort(np.argpartition(demand, -num_heavy)[-num_heavy:])
@@ -148,7 +148,7 @@ def build_thinning(model: Regression, survey: Survey) -> Thinning | None:
     bounds = len(tickets) * np.asarray(_largest_per_ticket(model, survey.center, survey.scale, survey.radii, counts))
     most_rate = np.minimum(max(num_rows / 2, 4 * least_rate), RATES[-1])
     # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
-    batch_size = power_of_two(np.clip(max(bounds[0], least_rate) / 2, 16, 256))
+    batch_size = power_of_two(np.clip(max(bounds[0], least_rate) / 4, 16, 256), step=2)
     tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate
     expansion = survey.keep(model, heavy, np.ones(num_heavy))
     return jax.device_put(Thinning(expansion, *tables, batch_size=batch_size))  # type: ignore[misc]

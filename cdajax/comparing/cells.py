@@ -66,7 +66,7 @@ class Runner:
 
     def _run(self, keywords: dict[str, Any], building: Stopwatch) -> tuple[dict[str, Any], Any]:
         self._find_mode()
-        with in_precision(self.model, "float64"), warnings.catch_warnings(), stopwatch() as watch:
+        with warnings.catch_warnings(), stopwatch() as watch:
             warnings.simplefilter("ignore", FitWarning)  # the row says as much
             result = sample(self.model, progress=self.progress, **keywords)
         about = result.posterior.attrs

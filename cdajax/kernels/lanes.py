@@ -44,18 +44,9 @@ def _on_host(function: Any, *trees: Any) -> Any:
     return jax.tree.map(apply, *trees)
 
 
-def advance_in_lanes(
-    sampler: Sampler,
-    keys: Array,
-    states: Any,
-    first: int,
-    count: int,
-    thin: int,
-    length: int,
-    keep: tuple[str, ...] | None,
-    moments: Moments,
-) -> Stretch:
-    """Do what `advance` does, with as many threads as there are cores."""
+def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, first: int, count: int, *rest: Any) -> Stretch:
+    """Do what `advance` does, given all of its arguments, with as many threads as there are cores."""
+    thin, length, keep, moments = rest
     is_wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
         return advance(sampler, keys, states, first, count, thin, length, keep, moments)

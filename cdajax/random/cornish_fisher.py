@@ -4,12 +4,15 @@ PG(h, c) is Σₖ 2 Gamma(h)/(π²(2k - 1)² + c²), so its n-th cumulant is h (
 Cornish-Fisher expansion through the sixth has an error of order (hg)^(-5/2), with g = √(π² + c²).
 """
 
-import math
-
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from scipy.special import factorial, zeta
 
-SERIES_TERMS = 16
+from cdajax.arithmetic import polynomial, stored
+
+# The closed forms cancel at small tilts.
+_SERIES_BELOW, _SERIES_TERMS = 1.0, 12
 
 FAR_TILT = 20.0
 """From here on the sums over k equal their integrals, up to a relative error of order exp(-|c|)."""
@@ -27,23 +30,35 @@ def approximate_quantile(normal: Array, shape: Array, tilt: Array) -> Array:
     return mean + mean * (spread * _expansion(normal, *standardised))
 
 
+def _closed_form(n: int) -> np.ndarray:
+    """Return the coefficients of c⁻ʲ·tanh(c/2)ⁱ in κₙ at [j, i], from κ₁ = tanh(c/2)/2c and κₙ₊₁ = −κₙ′/c."""
+    table = np.zeros((2 * n, n + 1))
+    if n == 1:
+        table[1, 1] = 0.5
+        return table
+    for (j, i), value in np.ndenumerate(_closed_form(n - 1)):
+        table[j + 2, i] += j * value
+        table[j + 1, i - 1] -= i * value / 2
+        table[j + 1, i + 1] += i * value / 2
+    return table
+
+
+def _power_series(n: int) -> list[float]:
+    """Return the coefficients of κₙ in c², which converge as (c/π)²ᵐ."""
+    m = np.arange(_SERIES_TERMS)
+    odd_sums = (1 - 4.0 ** -(n + m)) * zeta(2 * (n + m)) / np.pi ** (2 * (n + m))
+    return ((-1) ** m * 2**n * factorial(n + m - 1) / factorial(m) * odd_sums).tolist()
+
+
 def _relative_cumulants(tilt: Array) -> list[Array]:
     """Return κ₂/κ₁², then κₙ κ₁ⁿ⁻²/κ₂ⁿ⁻¹ for n = 3 to 6, at h = 1. None of these overflows at any c > 0."""
     near = jnp.minimum(tilt, FAR_TILT)
-    mean = 0.5 * jnp.tanh(0.5 * near) / near
-
-    def add_term(k: Array, sums: Array) -> Array:
-        weight = 2 / (math.pi**2 * (2 * k + 1).astype(near.dtype) ** 2 + near**2)
-        return sums + jnp.stack([weight**n for n in range(2, 7)])
-
-    # Unrolled, this loop would compile to a kernel for each term.
-    sums = lax.fori_loop(jnp.int32(0), jnp.int32(SERIES_TERMS), add_term, jnp.zeros((5, *near.shape), near.dtype))
+    tanh, inverse = stored(jnp.tanh(0.5 * near)), 1 / near
+    mean = 0.5 * tanh * inverse
 
     def cumulant(n: int) -> Array:
-        # The terms left out, as an integral, with the first corrections for c and for the midpoint rule.
-        edge = (2 * math.pi * SERIES_TERMS) ** 2 + (2 * n - 1) * (near**2 / (2 * n + 1) + math.pi**2 / 3)
-        rest = SERIES_TERMS / (2 * n - 1) * 2**n / edge**n
-        return math.factorial(n - 1) * (sums[n - 2] + rest)
+        closed = polynomial([polynomial(row, tanh) for row in _closed_form(n)[n:].tolist()], inverse) * inverse**n
+        return stored(jnp.where(near < _SERIES_BELOW, polynomial(_power_series(n), near**2), closed))
 
     variance = cumulant(2)
     summed = [variance / mean**2] + [cumulant(n) / variance * (mean / variance) ** (n - 2) for n in range(3, 7)]

@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cdajax.random.noise import box_muller, open_uniform
+from cdajax.random.noise import box_muller, open_uniforms
 from cdajax.random.streams import substream
 
 ENVELOPE = 6.33
@@ -38,7 +38,7 @@ def jump_sum(key: Array, uniform: Array, shape: Array, root: Array) -> Array:
         # A candidate's owner is the number of elements that end at or before it: `size` beyond the queue's end.
         endings = jnp.zeros(batch, jnp.int32).at[jnp.maximum(ends - start, 0)].add(1, mode="drop")
         owner = jnp.cumsum(endings, dtype=jnp.int32)
-        radial, angular, height = open_uniform(substream(key, start), (3, batch), dtype)
+        radial, angular, height = open_uniforms(substream(key, start), [batch] * 3, dtype)
         jump = jnp.square(box_muller(radial, angular) / root.at[owner].get(mode="clip"))
         kept = height * ENVELOPE * jump < excess(jump)
         return start + batch, total.at[owner].add(jnp.where(kept, jump, 0), mode="drop")

@@ -15,7 +15,7 @@ from cdajax.errors import InputError
 from cdajax.random.cornish_fisher import approximate_quantile
 from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
 from cdajax.random.jumps import jump_sum
-from cdajax.random.noise import box_muller, open_uniform
+from cdajax.random.noise import box_muller, open_uniforms
 from cdajax.random.streams import fast_key, substream
 
 EXACT_UP_TO = 16.0
@@ -105,7 +105,7 @@ def _draw(key: Array, h: Array, c: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _draw_block(key: Array, h: Array, c: Array) -> Array:
-    radial, angular, branch, count = open_uniform(key, (4, h.size), h.dtype)
+    radial, angular, branch, count = open_uniforms(key, [h.size] * 4, h.dtype)
     normal = box_muller(radial, angular)
 
     valid = (h >= 0) & jnp.isfinite(h) & jnp.isfinite(c)

@@ -22,7 +22,7 @@ _DESIGN_CELLS = 2**21  # of the design matrix, made at once
 
 
 def parts_for(kind: str, group_effects: bool) -> list[str]:
-    """Return what a prediction needs of new data: see `cdajax.tables.new_rows.PARTS`."""
+    """Return what a prediction needs of new data: the `parts` of `cdajax.tables.new_rows.NewTable`."""
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"There is no kind of prediction {kind!r}. {suggest(kind, KINDS)}")
     return ["groups"] * bool(group_effects) + ["trials"] * (kind in ("expected", "outcome"))

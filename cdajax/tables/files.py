@@ -4,8 +4,9 @@ import gzip
 import io
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -56,6 +57,17 @@ def read_table(
     ...     read_table(path).to_dict("list")
     {'country': ['NA', 'DE'], 'paid': [1250.5, 80.0]}
     """
+    return read_file(path, columns, encoding, delimiter, decimal)[0]
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    columns: Iterable[str] | None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> tuple[pd.DataFrame, Mapping[str, Any]]:
+    """Return `read_table`'s frame, and each column's cells as they are written. Parquet has types, and no such text."""
     delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
     if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0'):
         raise InputError(f"The delimiter must be one character, such as ';', or 'tab', not {delimiter!r}.")
@@ -73,7 +85,7 @@ def read_table(
 
 def _read(
     path: Path, wanted: list[str] | None, encoding: str | None, delimiter: str | None, decimal: str | None
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Mapping[str, Any]]:
     if path.is_dir():
         raise InputError("It is a folder. Name one file in it.")
     if not path.exists():
@@ -81,18 +93,19 @@ def _read(
         raise InputError(f"There is no such file. {suggest(path.name, others, most=5) if others else ''}".strip())
     with path.open("rb") as file:
         if file.peek(4).startswith(b"PAR1\x15") and file.seekable():
-            return _read_parquet(file, wanted)
+            return _read_parquet(file, wanted), {}
         check_file_size(path.stat().st_size)
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         data = _read_limited(stream, can_rewind=stream is not file and file.seekable())
     if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
-        return _read_parquet(io.BytesIO(data), wanted)
+        return _read_parquet(io.BytesIO(data), wanted), {}
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("It is an old .xls workbook, or has a password. Save it as a plain .xlsx or CSV file.")
     if data.startswith(b"PK\x03\x04"):
-        return type_columns(read_workbook(data, wanted), decimal, None)
-    cells, delimiter = read_delimited(to_utf8(data, encoding, wanted or []), wanted, delimiter)
-    return type_columns(cells, decimal, delimiter)
+        cells, delimiter = read_workbook(data, wanted), None
+    else:
+        cells, delimiter = read_delimited(to_utf8(data, encoding, wanted or []), wanted, delimiter)
+    return type_columns(cells, decimal, delimiter), cells.columns
 
 
 def _read_limited(stream: io.BufferedIOBase, can_rewind: bool) -> bytes:

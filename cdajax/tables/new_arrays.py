@@ -119,7 +119,7 @@ class NewArrays:
         for name, finder in self._finders.items():
             matches = finder.find([as_categories(self._data[f"labels of {name}"].iloc[rows])])
             groups[name] = matches, numbers(f"slope of {name}") if self.recipe.groups[name].is_slope else None
-        return Block(X, None, {role: array[rows] for role, array in self._given.items()}, groups, places)
+        return Block(X, {role: array[rows] for role, array in self._given.items()}, groups, places)
 
 
 def _is_table(new: Any) -> bool:

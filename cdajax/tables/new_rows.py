@@ -17,24 +17,20 @@ from cdajax.tables.matrix import fixed_matrix
 from cdajax.tables.recipe import Recipe
 from cdajax.tables.replaying import Replayer, columns_needed
 
-# What may be asked of a table besides the fixed effects, the offset and the exposure.
-PARTS = ("groups", "trials", "weights", "outcome")
-
 
 class Block(NamedTuple):
     """Rows in the terms of `cdajax.tables.design.Design`. A group term has its rows' levels and its covariate."""
 
     X: np.ndarray
-    y: np.ndarray | None
     columns: Mapping[str, np.ndarray | None]
     groups: dict[str, tuple[Matches, np.ndarray | None]]
     place: Places
 
 
 def resolve_sources(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -> dict[str, Any]:
-    """Return where the offset, the exposure and the wanted trials and weights are: as `given`, or as in training."""
+    """Return where the offset, the exposure and the trials, if wanted, are: as `given`, or as in training."""
     sources = {}
-    for role in ("offset", "exposure", *(role for role in ("trials", "weights") if role in parts)):
+    for role in ("offset", "exposure", *["trials"] * ("trials" in parts)):
         source = recipe.sources.get(role) if given.get(role) is None else given[role]
         if source is not None:
             sources[role] = source
@@ -51,7 +47,7 @@ def _wanted_formula(recipe: Recipe, sources: Mapping[str, Any], parts: Collectio
     parsed = parse_formula(str(recipe.formula))
     if "trials" not in parts or "trials" in sources:
         parsed = replace(parsed, trials=None, failures=None)
-    if "outcome" not in parts and parsed.failures is None:
+    if parsed.failures is None:  # cbind needs the outcome for its trials
         parsed = replace(parsed, response=None)
     return parsed if "groups" in parts else replace(parsed, groups={})
 
@@ -74,9 +70,9 @@ class NewTable:
     Parameters
     ----------
     given
-        The trials, weights, offset or exposure, where they are not to be found as in training.
+        The trials, offset or exposure, where they are not to be found as in training.
     parts
-        Those of `PARTS` that are wanted.
+        Which of "groups" and "trials" are wanted, besides the fixed effects, the offset and the exposure.
 
     Examples
     --------
@@ -119,7 +115,7 @@ class NewTable:
                 f"The formula gives {len(names)} columns for the new data, but gave {len(self.recipe.names)} in "
                 "training. Make each of its functions return the same columns for any rows."
             )
-        return Block(X, y, columns, groups, places)
+        return Block(X, columns, groups, places)
 
 
 def _count_rows(frame: Any) -> Places:

@@ -25,13 +25,16 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _hardware() -> dict[str, Any]:
+def describe_machine(*more_packages: str) -> dict[str, Any]:
+    """Return the `versions` and the `hardware`."""
+    versions = {"python": platform.python_version()} | {name: _version(name) for name in (*_PACKAGES, *more_packages)}
     listing = Path("/proc/cpuinfo")
     lines = listing.read_text().splitlines() if listing.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    about = {"system": f"{platform.system()} {platform.machine()}", "cores": cores}
-    return {"processor": names[0] if names else platform.processor(), **about, "device": jax.devices()[0].device_kind}
+    hardware = {"processor": names[0] if names else platform.processor(), "cores": cores}
+    hardware |= {"system": f"{platform.system()} {platform.machine()}", "device": jax.devices()[0].device_kind}
+    return {"versions": versions, "hardware": hardware}
 
 
 def measure(study: ModuleType, seed: int, settings: Any, quick: bool, folder: Path) -> None:
@@ -41,8 +44,7 @@ def measure(study: ModuleType, seed: int, settings: Any, quick: bool, folder: Pa
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
     about = {"format": 1, "quick": quick, "seed": seed, "settings": settings.model_dump(), "tables": list(tables)}
-    about["versions"] = {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
-    about |= {"hardware": _hardware(), "seconds": round(time.perf_counter() - started)}
+    about |= describe_machine() | {"seconds": round(time.perf_counter() - started)}
     (folder / "about.json").write_text(json.dumps(about, indent=2), encoding="utf-8")
 
 

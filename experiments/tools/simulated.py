@@ -28,14 +28,6 @@ def probit_data(rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return X, X @ [-5.0, 1.0, -1.0] + rng.standard_normal(rows) > 0
 
 
-def logistic_data(rows: int, intercept: float, slopes: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Simulate independent N(0, 1) predictors."""
-    rng = np.random.default_rng(seed)
-    X = np.ones((rows, 1 + len(slopes)))
-    X[:, 1:] = rng.standard_normal((rows, len(slopes)))
-    return X, X @ np.append(intercept, slopes) + rng.logistic(size=rows) > 0
-
-
 def intercept_for(events: float, rows: int) -> float:
     """Return the intercept that gives about this many rare `events`, when the slopes have length 1."""
     return float(np.log(events / rows) - 0.5)

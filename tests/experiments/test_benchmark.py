@@ -8,6 +8,7 @@ import cdajax
 from cdajax.commands.config import read_config
 from experiments import benchmark
 from experiments.independence import independence
+from experiments.programs import PEERS
 from tests.checks import Z_LIMIT, errors_against_truth
 from tests.datasets import three_events, three_events_truth
 
@@ -43,7 +44,7 @@ def test_a_run_writes_its_table_and_a_failure_is_a_row(tmp_path):
         runs.default = { sampler = "auto", chains = 4, draws = 500 }
         runs.unsuited = { sampler = "px_da", chains = 4, draws = 500 }
         [cases.tiny]
-        model = { simulate = "logistic", rows = 500, coefficients = [-2.0, 1.0] }
+        model = { simulate = "logistic", rows = 500, intercept = -2.0, slopes = [1.0] }
         runs = { default = {}, unsuited = {} }
     """)
     benchmark.run(config, tmp_path / "benchmark", quick=False, only=None)
@@ -61,3 +62,36 @@ def test_the_config_is_checked_before_anything_runs(tmp_path):
         with pytest.raises(cdajax.InputError, match=f"Did you mean '{old.split('.')[-1]}'"):
             benchmark.run(config, tmp_path / "out", quick=True, only=None)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_peer_gets_the_benefit_of_a_short_or_unfinished_run():
+    cells = pd.DataFrame(
+        [
+            ("auto", "ok", 1.0, 8000, 9000, 0.1, 7),
+            ("cdajax_sample", "ok", 1.0, 4000, 8000, 1.0, 4),
+            ("numpyro_nuts", "ok", 1.1, 20, 100, 1.0, 10),
+            ("bambi_nutpie", "unfinished", *[np.nan] * 4, 40),
+        ],
+        columns=["sampler", "status", "r_hat", "ess_bulk", "total_draws", "sampling_seconds", "setup_seconds"],
+    ).assign(case="a", rows=10, events=2, parameters=1)
+    table = benchmark.add_ratios(cells)
+    np.testing.assert_allclose(table["end_to_end_seconds"][1:], [5, 50, 40])
+    assert "| 100† | 5 | 50 | > 40 | **> 8×** |" in benchmark.as_markdown(table)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("peer", PEERS)
+@pytest.mark.parametrize("extra", ["", " + (1|herd)"])
+def test_a_peer_has_our_posterior(data_dir, tmp_path, peer, extra):
+    for package in PEERS[peer]:
+        pytest.importorskip(package)
+    model = {"file": "cbpp.csv", "formula": f"incidence ~ C(period){extra}", "family": "binomial", "trials": "size"}
+    run = {"chains": 2, "draws": 4000, "warmup": 500, "seed": 0}
+    options = {"options": {"backend": "jax"}} if peer == "bambi_nutpie" else {}
+    ours, theirs = (
+        benchmark._run_cell({"model": model, "limit": None, "run": run | own}, tmp_path / "cell.json")
+        for own in ({"sampler": "cdajax_sample"}, {"sampler": peer} | options)
+    )
+    error = np.array(ours["sds"]) * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    for moment in ("means", "sds"):
+        assert (np.abs(np.subtract(ours[moment], theirs[moment])) < Z_LIMIT * error).all()

@@ -9,6 +9,7 @@ from scipy import signal, special
 import cdajax
 from experiments import adaptation, cobrowsing, poisson_lognormal
 from experiments.__main__ import CONFIGS, STUDIES, main
+from experiments.cases import logistic_data
 from experiments.tools import measures, page, simulated, sites
 from experiments.tools.lab import Lab, Run
 from experiments.tools.settings import Length
@@ -90,7 +91,7 @@ def test_text_on_the_page_stays_text():
 
 
 def test_the_binned_posterior_matches_quadrature_over_every_row():
-    X, y = simulated.logistic_data(1500, simulated.intercept_for(10, 1500), [1.0], seed=0)
+    X, y = logistic_data(1500, simulated.intercept_for(10, 1500), [1.0], seed=0)
 
     def logdensity(intercept, slope):
         eta = intercept[..., None] + slope[..., None] * X[:, 1]

@@ -9,7 +9,9 @@ import pytest
 from scipy import special, stats
 
 import cdajax
+from cdajax.adaptation.survey import build_thinning, survey_rows
 from cdajax.kernels import cda, thinning
+from cdajax.models.differences import remainder_changes
 from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
 from tests.datasets import KINDS, draws_of, three_events, three_events_truth
 
@@ -120,3 +122,28 @@ def test_a_nan_proposal_is_a_rejection():
     after, info = jax.jit(cdajax.cda(model, **parameters).step)(jax.random.key(1), state)
     assert info.acceptance_rate == 0 and not info.is_accepted
     np.testing.assert_array_equal(after.position["beta"], state.position["beta"])
+
+
+def test_a_surrogate_of_no_rows_is_exact_and_is_chosen_where_events_are_many():
+    model = cdajax.from_arrays([[1.0]], [80], family="poisson", prior=cdajax.Flat())
+    (_, parameters), _ = cdajax.calibration_adaptation(model).run(jax.random.key(0), model.initial_position())
+    assert len(parameters["calibration"].shape) == 0
+    truth = special.digamma(80), np.sqrt(special.polygamma(1, 80)), np.log(stats.gamma.ppf(PROBABILITIES, 80))
+    assert_exact(run(model), truth)
+
+
+@pytest.mark.parametrize("kind", ["logit", "poisson"])
+def test_the_rate_covers_every_rows_remainders_at_both_points(kind):
+    model = jax.device_put(flat_model(kind))
+    center, scale = flat_model(kind).laplace
+    tables = build_thinning(model, survey_rows(model, center, scale, radius=2.0))
+    shares = np.asarray(tables.ticket_counts) / len(tables.tickets)
+
+    def slack(old, new):
+        sizes = sum(abs(remainder_changes(model.family, model.rows, center, 0 * end, end)) for end in (old, new))
+        rate = thinning.needed_rate(model.family, tables, old, new)
+        return (sizes[shares > 0] / shares[shares > 0]).max() / rate
+
+    points = np.random.default_rng(0).uniform(-1.41, 1.41, (2, 3000, 2)) @ scale.T
+    # The bound is so nearly reached that a rate a fifth lower would fail.
+    assert 0.8 < jax.jit(jax.vmap(slack))(*points).max() <= 1

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
-from cdajax.random.noise import box_muller, open_uniform
-from cdajax.random.streams import fast_key, substream
+from cdajax.random.noise import box_muller, open_uniform, word_pairs
+from cdajax.random.streams import as_key, fast_key, substream
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -20,3 +21,14 @@ def test_neighbouring_substreams_are_uncorrelated_and_on_the_open_grid():
     uniform = np.asarray(jax.jit(draw)(np.arange(6)), float)
     assert np.abs(np.corrcoef(uniform) - np.eye(6)).max() < 5 / np.sqrt(100_000)
     assert (uniform * 2**24 % 2 == 1).all()
+
+
+def test_float64_streams_of_neighbouring_keys_are_uniform_and_unrelated():
+    def draw(index):
+        key = substream(as_key(np.zeros(2, np.uint32)), index)
+        return jax.numpy.stack([word * 2.0**-32 for word in word_pairs(key, 100_000, np.float64)])
+
+    uniform = np.asarray(jax.jit(jax.vmap(draw))(np.array([0, 1, 2, 3, 65536, 65537]))).reshape(12, -1)
+    assert min(stats.kstest(row, "uniform").pvalue for row in uniform) > 1e-4
+    assert np.abs(np.corrcoef(uniform) - np.eye(12)).max() < 5 / np.sqrt(100_000)
+    assert len(np.unique(uniform)) > 0.999 * uniform.size

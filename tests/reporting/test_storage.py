@@ -1,4 +1,5 @@
 import datetime
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -90,3 +91,14 @@ def test_files_that_cannot_be_used_say_why(fit, tmp_path, monkeypatch):
     refused(tmp_path, "damaged")
     fit[1].to_netcdf(tmp_path / "bare.nc", engine="h5netcdf")
     refused(tmp_path / "bare.nc", "holds no model")
+
+
+@pytest.mark.end_to_end
+def test_a_fit_stored_in_format_1_opens_and_predicts():
+    """The file is a fit of k ~ center(x) + a + (1|g), with exposure t, to a table in which x has the mean 2.5."""
+    model, result = cdajax.load(Path(__file__).with_name("fit_format_1.nc"))
+    beta, effects = result.posterior["beta"], result.posterior["u_g"]
+    assert beta.shape == (2, 20, 3) and result.posterior.attrs["seed"] == 7
+    expected = 3 * np.exp(beta.values @ [1, 4 - 2.5, 1] + effects.values[..., 1])
+    predicted = cdajax.predict(model, result, {"x": [4], "a": ["v"], "g": ["q"], "t": [3]})
+    np.testing.assert_allclose(predicted[..., 0], expected)

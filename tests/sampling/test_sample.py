@@ -3,12 +3,14 @@ import sys
 import warnings
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import cdajax
+from cdajax.kernels import lanes
 from cdajax.sampling import chains, devices, driver, progress
 from cdajax.sampling.diagnostics import find_problems
 from cdajax.sampling.result import import_arviz
@@ -181,3 +183,21 @@ def test_a_log_says_how_long_is_left(monkeypatch, capsys):
         for done in (100, 120, 200):
             report("sampling", done, 1000)
     assert capsys.readouterr().err == "cdajax: sampling 100/1000\ncdajax: sampling 200/1000, about 0:02:40 left\n"
+
+
+def test_other_data_of_the_same_shape_compile_nothing(frame, model, caplog):
+    cdajax.sample(model, progress=False)
+    with jax.log_compiles():
+        other = cdajax.from_formula("y ~ a + b", frame.assign(a=frame.a[::-1].to_numpy(), b=frame.a))
+        cdajax.sample(other, seed=1, draws=700, progress=False)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1)
+        assert "Compiling" in caplog.text
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_the_number_of_cores_changes_no_draw(model, monkeypatch, count):
+    usual = cdajax.sample(model, sampler="cda", progress=False)
+    monkeypatch.setattr(lanes, "count_lanes", lambda chains: count)
+    other = cdajax.sample(model, sampler="cda", progress=False)
+    np.testing.assert_allclose(draws_of(other), draws_of(usual), atol=1e-9)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cdajax.errors import InputError
 from cdajax.tables.design import build_design
-from cdajax.tables.new_rows import PARTS, NewTable
+from cdajax.tables.new_rows import NewTable
 from cdajax.tables.recipe_json import read_recipe, write_recipe
 from tests.reporting.fits import table
 
@@ -193,11 +193,10 @@ def test_every_kind_of_table_gives_the_training_design_back_in_blocks():
     frames = [columns, pl.DataFrame(columns), pl.DataFrame(columns).with_columns(pl.col("a").cast(pl.Categorical))]
     frames += [TRAINING.convert_dtypes(dtype_backend="pyarrow"), TRAINING.astype(object), TRAINING.astype("category")]
     for frame in frames:
-        block = NewTable(stored(design.recipe), frame, parts=PARTS).block(slice(70, 75))
+        block = NewTable(stored(design.recipe), frame, parts=("groups", "trials")).block(slice(70, 75))
         assert_allclose(block.X, design.X[70:75])
-        assert_array_equal(block.y, design.y[70:75])
-        for role, values in design.columns.items():
-            assert_array_equal(block.columns[role], values[70:75])
+        for role in ("trials", "offset", "exposure"):
+            assert_array_equal(block.columns[role], design.columns[role][70:75])
         for name, term in design.groups.items():
             assert_array_equal(block.groups[name][0].codes, term.labels.codes[70:75])
         assert_allclose(block.groups["center(z)|g"][1], design.groups["center(z)|g"].covariate[70:75])

@@ -1,0 +1,15 @@
+"""A plain call of `cdajax.sample`, with its convergence checks."""
+
+from typing import Any
+
+import numpy as np
+
+import cdajax
+from experiments.cases import build_model
+from experiments.programs import Fit
+
+
+def fit(spec: dict[str, Any], **keywords: Any) -> Fit:
+    posterior = cdajax.sample(build_model(spec), progress=False, **keywords).posterior
+    main = [values.values for name, values in posterior.data_vars.items() if not name.startswith("u_")]
+    return Fit(np.dstack(main), posterior.attrs["sampling_time"])

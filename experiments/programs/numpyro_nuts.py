@@ -1,0 +1,68 @@
+"""NumPyro's NUTS with a dense mass matrix, in float64, with a chain on each core and no progress bar."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+from cdajax.comparing.timing import stopwatch
+from experiments.programs import Fit, share_after_warmup
+from experiments.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, read_problem
+
+
+def _model(family: str, levels: dict[str, int], data: dict[str, Any]) -> None:
+    eta = numpyro.sample("intercept", dist.Normal(0, INTERCEPT_SD))
+    if len(data["columns"]):
+        eta += numpyro.sample("slopes", dist.Normal(0, SLOPE_SD).expand([len(data["columns"])])) @ data["columns"]
+    if data["offset"] is not None:
+        eta += data["offset"]
+    for name, count in levels.items():
+        sd = numpyro.sample(f"sd_{name}", dist.FoldedDistribution(dist.StudentT(GROUP_DF, 0, GROUP_SCALE)))
+        eta += sd * numpyro.sample(f"z_{name}", dist.Normal().expand([count]))[data["groups"][name]]
+    likelihoods = {
+        "bernoulli": lambda: dist.Bernoulli(logits=eta),
+        "binomial": lambda: dist.Binomial(data["trials"], logits=eta),
+        "poisson": lambda: dist.Poisson(jax.numpy.exp(eta)),
+        "negative_binomial": lambda: dist.NegativeBinomial2(
+            jax.numpy.exp(eta), numpyro.sample("dispersion", dist.HalfCauchy(1))
+        ),
+    }
+    numpyro.sample("y", likelihoods[family](), obs=data["y"])
+
+
+def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int) -> Fit:
+    numpyro.set_host_device_count(chains)
+    numpyro.enable_x64()
+    numpyro.enable_validation(False)
+    problem = read_problem(spec)
+    levels = {name: int(index.max()) + 1 for name, index in problem.groups.items()}
+    data = {name: getattr(problem, name) for name in ("y", "trials", "offset", "groups")}
+    data = jax.device_put(data | {"columns": np.ascontiguousarray(problem.X.T)})
+    start = {"intercept": problem.first_intercept()} | ({"slopes": 0 * problem.center} if problem.X.size else {})
+    start |= {"dispersion": 1.0} if problem.family == "negative_binomial" else {}
+    start |= {f"sd_{name}": 0.5 for name in levels}
+
+    class Kernel(NUTS):
+        """It adapts for `warmup` steps although `MCMC` keeps them all, which shows how the time was divided."""
+
+        def init(self, rng_key: Any, num_warmup: int, *arguments: Any, **keywords: Any) -> Any:
+            return super().init(rng_key, warmup, *arguments, **keywords)
+
+    kernel = Kernel(
+        lambda data: _model(problem.family, levels, data),
+        dense_mass=[tuple(start)],
+        init_strategy=init_to_value(values=start),
+    )
+    mcmc = MCMC(kernel, num_warmup=0, num_samples=warmup + draws, num_chains=chains, progress_bar=False)
+    with stopwatch() as watch:
+        mcmc.run(jax.random.key(seed), data, extra_fields=["num_steps"])
+        found = {name: np.asarray(values)[:, warmup:] for name, values in mcmc.get_samples(True).items()}
+    share = share_after_warmup(np.asarray(mcmc.get_extra_fields(True)["num_steps"]), warmup)
+    slopes = found.get("slopes", np.zeros((chains, draws, 0)))
+    others = (found[name] for name in start if name not in ("intercept", "slopes"))
+    return Fit(
+        problem.in_users_units(found["intercept"], slopes, *others), share * (watch.seconds - watch.compile_seconds)
+    )
