@@ -47,7 +47,7 @@ def _on_host(function: Any, *trees: Any) -> Any:
 def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, first: int, count: int, *rest: Any) -> Stretch:
     """Do what `advance` does, given all of its arguments, with as many threads as there are cores."""
     thin, length, keep, moments = rest
-    is_wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    is_wide, device = jax.enable_x64.value, jax.default_device.value
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
         return advance(sampler, keys, states, first, count, thin, length, keep, moments)
     lanes, program = count_lanes(len(keys)), _advance_on_cpu()
