@@ -50,7 +50,7 @@ class Driver:
         with in_precision(self.model, "float64"), jax.default_device(self.layout.setup_device):
             plan_key, chain_key = split_on_host(as_key(np.array(divmod(self.settings.seed, 2**32), np.uint32)))
             plan, attrs = self._tune(plan_key)
-        with jax.enable_x64(self.settings.dtype == "float64"):
+        with in_precision(self.model, self.settings.dtype):
             chains = Chains(plan, chain_key, self.settings, variable_shapes(self.model), self.layout, snapshot)
             burn_in = 0 if record.count else plan.burn_in
             del plan
