@@ -41,7 +41,7 @@ def start(width):
 
 def quadrature(rows, width, flat):
     """The moments of (β, σ), with each site's effect integrated out on a grid."""
-    sds, noise, levels = np.arange(0.025, 5, 0.05), np.linspace(-7, 7, 281), np.linspace(-12, 7, 761)
+    sds, noise, levels = np.arange(0.025, 12, 0.05), np.linspace(-7, 7, 281), np.linspace(-12, 7, 761)
     axes = [np.linspace(-6, 0, 61), np.linspace(-2, 2, 41)][:width]
     betas = np.stack(np.meshgrid(*axes), -1).reshape(-1, width)
     centers, log_density = betas @ X[:, :width].T, np.zeros((len(sds), len(betas)))
