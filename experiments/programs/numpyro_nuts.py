@@ -1,5 +1,6 @@
 """NumPyro's NUTS with a dense mass matrix, in float64, with a chain on each core and no progress bar."""
 
+import os
 from typing import Any
 
 import jax
@@ -11,6 +12,9 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from cdajax.comparing.timing import stopwatch
 from experiments.programs import Fit, share_after_warmup
 from experiments.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, read_problem
+
+# On a larger design, JAX 0.12's library kernels use up all memory in this loop. XLA's own do not, and are faster there.
+_LEAKS_ABOVE = 1_000_000
 
 
 def _model(family: str, levels: dict[str, int], data: dict[str, Any]) -> None:
@@ -34,10 +38,12 @@ def _model(family: str, levels: dict[str, int], data: dict[str, Any]) -> None:
 
 
 def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int) -> Fit:
+    problem = read_problem(spec)
+    if problem.X.size > _LEAKS_ABOVE:
+        os.environ["XLA_FLAGS"] = "--xla_cpu_experimental_ynn_fusion_type="
     numpyro.set_host_device_count(chains)
     numpyro.enable_x64()
     numpyro.enable_validation(False)
-    problem = read_problem(spec)
     levels = {name: int(index.max()) + 1 for name, index in problem.groups.items()}
     data = {name: getattr(problem, name) for name in ("y", "trials", "offset", "groups")}
     data = jax.device_put(data | {"columns": np.ascontiguousarray(problem.X.T)})

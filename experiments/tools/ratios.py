@@ -43,7 +43,8 @@ def add_ratios(cells: pd.DataFrame) -> pd.DataFrame:
     def best(column: str, among: pd.Series, which: str) -> pd.Series:
         return table[column].where(among).groupby(table["case"]).transform(which)
 
-    table["steady_ratio"] = table["ess_per_second"] / best("ess_per_second", is_nuts, "max")
+    is_any_nuts = is_nuts | (is_peer & table["converged"])
+    table["steady_ratio"] = table["ess_per_second"] / best("ess_per_second", is_any_nuts, "max")
     table["level_ratio"] = table["level_ess_per_second"] / best("level_ess_per_second", is_nuts, "max")
     table["end_to_end_ratio"] = best("end_to_end_seconds", is_nuts, "min") / table["end_to_end_seconds"]
     table["peer_ratio"] = best("end_to_end_seconds", is_peer, "min") / table["end_to_end_seconds"]
