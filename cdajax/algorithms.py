@@ -68,7 +68,7 @@ def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
     ----------
     latent : {"inverse_gaussian", "polya_gamma"}
     size : int
-        The most rows the surrogate may have.
+        The most rows the surrogate may have. With 0 it is the quadratic expansion alone.
     num_sweeps : int
         The Gibbs sweeps in each proposal.
     trajectory : bool

@@ -12,7 +12,7 @@ def fast_key(key: Array) -> Array:
     """Derive a Philox key from a key of any kind.
 
     XLA compiles the default generator, Threefry, to a loop on CPU, where each call costs microseconds. Philox is
-    straight-line code that fuses with whatever uses its bits.
+    straight-line code that fuses with whatever uses its bits. In float64 the key only seeds `cdajax.random.noise`.
     """
     words = jax.random.key_data(key)
     if words.shape == (2,):  # a Threefry key fits Philox as it is, so the hash below need not be a loop either
