@@ -1,7 +1,7 @@
 """Uniform and normal noise, in forms that XLA compiles well.
 
 Float64 noise comes from SplitMix64 (Steele, Lea and Flood, 2014), a hash of a counter that the key starts at a random
-place. It takes a tenth of the time of JAX's generators on a CPU. Float32 may have no 64-bit integers, and keeps those.
+place. On a CPU it is much cheaper than JAX's generators. Float32 may have no 64-bit integers, and keeps those.
 """
 
 import math
