@@ -81,7 +81,8 @@ def assert_lowers(algorithm, state):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_family_lowers_for_cuda_and_tpu(kind):
-    from cdajax.adaptation.survey import build_guide, build_thinning, survey_rows
+    from cdajax.adaptation.survey import build_guide, survey_rows
+    from cdajax.adaptation.thinning import build_thinning
     from cdajax.kernels.trajectory import Trajectory
 
     model = cdajax.from_arrays(*three_events(500), prior=cdajax.StudentT(4, 0, 5), **KINDS[kind])

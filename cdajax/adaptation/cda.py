@@ -12,9 +12,10 @@ from jax import Array
 
 from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, first_chains, run_pilot
 from cdajax.adaptation.plan import Plan, dispersed_starts
-from cdajax.adaptation.survey import Survey, build_guide, build_thinning, surrogate_size, survey_rows
+from cdajax.adaptation.survey import Survey, build_guide, surrogate_size, survey_rows
+from cdajax.adaptation.thinning import build_thinning
 from cdajax.calibration.latents import find_latent
-from cdajax.calibration.matched import calibrate
+from cdajax.calibration.matched import calibrate_once
 from cdajax.errors import InputError, check_count, check_names
 from cdajax.kernels import cda
 from cdajax.kernels.chains import Sampler, start_chains
@@ -106,7 +107,7 @@ def _tune(
     thinning = build_thinning(data, survey)
     size = surrogate_size(data, survey) if options.size is None else options.size
     del survey  # three arrays of length n, which only a hard posterior needs again
-    calibration = calibrate(data, model.initial_position(), latent=options.latent, size=size)
+    calibration = calibrate_once(data, model.initial_position(), options.latent, size)
     parameters = {"calibration": calibration, "thinning": thinning, "trajectory": None}
     sampler = Sampler(cda.as_top_level_api, data, parameters, (("num_sweeps", options.num_sweeps),))
     is_shared = chains <= _MOST_SHARED_CHAINS and len(model.names) <= _MOST_SHARED_COLUMNS

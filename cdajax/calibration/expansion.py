@@ -1,8 +1,9 @@
-"""The loss with a few rows kept as they are, and the rest replaced by their quadratic expansion."""
+"""The loss with a few rows kept as they are, and the rest replaced by their Taylor expansion."""
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from cdajax.models import likelihood
@@ -16,6 +17,7 @@ class Expansion(NamedTuple):
     """The function uᵀ(gradient + hessian·u/2) + the loss of `rows` − baseline, at u = whitening @ (θ − center).
 
     The `baseline` makes it zero at `center`. With those two fields alone, it is the exact loss of all the model's rows.
+    With `third` (d, d²), the array T of third derivatives, it has the cubic term T(u, u, u)/6 too.
     """
 
     center: Array
@@ -24,6 +26,11 @@ class Expansion(NamedTuple):
     whitening: Leaf = None
     gradient: Leaf = None
     hessian: Leaf = None
+    third: Leaf = None
+
+    @property
+    def degree(self) -> int:
+        return 2 if self.third is None else 3
 
     def shift(self, origin: Array, change: Array) -> Array:
         """Return θ − center for θ = `origin` + `change`, without rounding it to the spacing of θ."""
@@ -35,8 +42,10 @@ class Expansion(NamedTuple):
         if self.rows is None:
             return loss_rise(model, model.rows, self.center, change, self.baseline)
         whitened = self.whitening @ change
-        quadratic = whitened @ (self.gradient + self.hessian @ whitened / 2)
-        return loss_rise(model, self.rows, self.center, change, self.baseline) + quadratic
+        expanded = whitened @ (self.gradient + self.hessian @ whitened / 2)
+        if self.third is not None:
+            expanded += ((whitened @ self.third).reshape(len(whitened), -1) * jnp.outer(whitened, whitened)).sum() / 6
+        return loss_rise(model, self.rows, self.center, change, self.baseline) + expanded
 
 
 @jax.jit
@@ -51,3 +60,15 @@ def keep_rows(
     kept = sum_over_rows(lambda block: likelihood.expand(model.family, block, center), rows)
     gradient, hessian = (whole.gradient - kept.gradient) @ scale, scale.T @ (whole.hessian - kept.hessian) @ scale
     return Expansion(center, kept.value + model.shared_loss(center), rows, whitening, gradient, hessian)
+
+
+@jax.jit
+def third_derivatives(model: Regression, center: Array, scale: Array, is_included: Array) -> Array:
+    """Return `Expansion.third` for the rows that are included."""
+
+    def of_block(rows: Rows, is_included: Array) -> Array:
+        third = jnp.where(is_included, likelihood.row_derivatives(model.family, rows, center).third, 0)
+        design = rows.design @ scale
+        return (design.T * third) @ (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+
+    return sum_over_rows(of_block, model.rows, is_included)

@@ -8,6 +8,7 @@ from jax import Array
 
 from cdajax.calibration.compression import restore_hessian, select_rows
 from cdajax.calibration.latents import Latent, find_latent
+from cdajax.compiling import jit_with_option
 from cdajax.errors import InputError, check_count
 from cdajax.models import likelihood
 from cdajax.models.priors import StandardPrior
@@ -16,6 +17,7 @@ from cdajax.models.rows import Rows, map_over_rows
 
 _MOST_LEVERAGE = 5.0
 _MOST_RELAXATION = 0.5
+_SMALL_DESIGN = 2_000_000
 
 
 @jax.tree_util.register_dataclass
@@ -73,6 +75,14 @@ def calibrate(
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
     size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=0)
     return _calibrate(model, position, find_latent(latent), size)
+
+
+def calibrate_once(model: Regression, position: Position, latent: str, size: int) -> Calibration:
+    """Do `calibrate`, outside any `jit`. On a small design, optimising the program takes longer than running it."""
+    program = _calibrate
+    if model.rows.design.size <= _SMALL_DESIGN:
+        program = jit_with_option(_calibrate, ("latent", "size"), "xla_backend_optimization_level", 0)
+    return program(model, position, latent=find_latent(latent), size=size)
 
 
 def _match_rows(

@@ -64,6 +64,8 @@ class Family:
         Whether `y` is bounded by `size`.
     takes_exposure
         Whether adding log(exposure) to `eta` scales a rate.
+    cubic_bound
+        Optional. As `remainder_bound`, for the cubic expansion and c·s⁴. The accept can then read fewer rows.
     """
 
     name: str
@@ -76,6 +78,7 @@ class Family:
     has_trials: bool
     takes_exposure: bool
     dispersion: Dispersion | None = None
+    cubic_bound: Callable[..., Array] | None = None
 
 
 def capped_exp(x: Array) -> Array:
@@ -84,14 +87,14 @@ def capped_exp(x: Array) -> Array:
     return jnp.exp(jnp.where(x > cap, cap, x))
 
 
-def exp_remainder(log_scale: Array, reach: Array) -> Array:
-    """Bound exp(`log_scale`)·(eᵗ − 1 − t − t²/2) from above, at t = `reach`.
+def exp_remainder(log_scale: Array, reach: Array, degree: int = 2) -> Array:
+    """Bound exp(`log_scale`) times eᵗ less its Taylor polynomial of this `degree`, at t = `reach`.
 
-    This is the largest Taylor remainder of a loss with |f‴| ≤ exp(`log_scale` + distance). The scale comes as a
-    logarithm because an outlier pairs a scale that underflows with a reach that overflows.
+    This is the largest Taylor remainder of a loss whose next derivative is within exp(`log_scale` + distance). The
+    scale comes as a logarithm because an outlier pairs a scale that underflows with a reach that overflows.
     """
     # Below 1/2 the difference cancels, and a geometric series dominates its power series.
     near = jnp.minimum(reach, 0.5)
-    series = capped_exp(log_scale) * near**3 / (6 - 1.5 * near)
-    share = 1 - jnp.exp(-reach) * (1 + reach + reach**2 / 2)
+    series = capped_exp(log_scale) * near ** (degree + 1) / (math.factorial(degree + 1) * (1 - near / (degree + 2)))
+    share = 1 - jnp.exp(-reach) * sum(reach**k / math.factorial(k) for k in range(degree + 1))
     return jnp.where(reach < 0.5, series, capped_exp(log_scale + reach) * share)

@@ -4,6 +4,7 @@ With μ = e^η, a trial with no event costs μ, and an event costs g(η) = −lo
 """
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,12 +38,13 @@ def derivatives(eta: Array, y: Array, size: Array) -> Derivatives:
     return Derivatives(no_events - y * ratio, no_events + y * ratio * excess, third, flat_distance)
 
 
-def remainder_bound(eta: Array, y: Array, size: Array, reach: Array) -> Array:
+def remainder_bound(eta: Array, y: Array, size: Array, reach: Array, degree: int = 2) -> Array:
     """The product formula for sinh gives g = −η + μ/2 − Σₖ log(1 + μ²/4π²k²).
 
-    Each term of the sum is a softplus of 2η, whose third derivative is at most 8μ²/4π²k². So |g‴| ≤ μ/2 + μ²/3.
+    Each term of the sum is a softplus of 2η, whose third derivative is at most 8μ²/4π²k², and whose fourth is at most
+    twice that. So |g‴| ≤ μ/2 + μ²/3 and |g⁗| ≤ μ/2 + 2μ²/3.
     """
-    return (size - y / 2) * exp_remainder(eta, reach) + y / 24 * exp_remainder(2 * eta, 2 * reach)
+    return (size - y / 2) * exp_remainder(eta, reach, degree) + y / 24 * exp_remainder(2 * eta, 2 * reach, degree)
 
 
 FAMILY = Family(
@@ -55,4 +57,5 @@ FAMILY = Family(
     predictor=lambda mean: math.log(-math.log1p(-mean)),
     has_trials=True,
     takes_exposure=True,
+    cubic_bound=partial(remainder_bound, degree=3),
 )

@@ -1,6 +1,7 @@
 """Binomial rows with the logit link."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array
 
 from cdajax.families.base import Derivatives, Family, exp_remainder
 
-_LARGEST_THIRD = 1 / (6 * math.sqrt(3))
+# The largest next term of the softplus's series, by the degree of the expansion.
+_NEXT_TERM = {2: 1 / (6 * math.sqrt(3)) / 6, 3: 1 / 8 / 24}
 
 
 def _magnitude(eta: Array) -> Array:
@@ -30,10 +32,10 @@ def derivatives(eta: Array, y: Array, size: Array) -> Derivatives:
     return Derivatives(slope, curvature, third, size * rarer)
 
 
-def remainder_bound(eta: Array, y: Array, size: Array, reach: Array) -> Array:
-    """|f‴| ≤ f″, so f″ grows by at most e^distance; and |f‴| ≤ size/(6√3) everywhere."""
+def remainder_bound(eta: Array, y: Array, size: Array, reach: Array, degree: int = 2) -> Array:
+    """f‴ = f″·(1 − 2p) and f⁗ = f″·(1 − 6p(1 − p)) are within f″, which so grows by at most e^distance."""
     log_curvature = -jnp.abs(eta) - 2 * jnp.log1p(jnp.exp(-jnp.abs(eta)))
-    return size * jnp.minimum(exp_remainder(log_curvature, reach), _LARGEST_THIRD * reach**3 / 6)
+    return size * jnp.minimum(exp_remainder(log_curvature, reach, degree), _NEXT_TERM[degree] * reach ** (degree + 1))
 
 
 FAMILY = Family(
@@ -46,4 +48,5 @@ FAMILY = Family(
     predictor=lambda mean: math.log(mean) - math.log1p(-mean),
     has_trials=True,
     takes_exposure=False,
+    cubic_bound=partial(remainder_bound, degree=3),
 )

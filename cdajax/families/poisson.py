@@ -1,6 +1,7 @@
 """Poisson rows with the log link."""
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,9 +19,9 @@ def derivatives(eta: Array, y: Array, size: Array) -> Derivatives:
     return Derivatives(mean - y, mean, mean, mean)
 
 
-def remainder_bound(eta: Array, y: Array, size: Array, reach: Array) -> Array:
+def remainder_bound(eta: Array, y: Array, size: Array, reach: Array, degree: int = 2) -> Array:
     """The remainder is that of the exponential series, which is largest on the steep side."""
-    return size * exp_remainder(eta, reach)
+    return size * exp_remainder(eta, reach, degree)
 
 
 FAMILY = Family(
@@ -33,4 +34,5 @@ FAMILY = Family(
     predictor=math.log,
     has_trials=False,
     takes_exposure=True,
+    cubic_bound=partial(remainder_bound, degree=3),
 )

@@ -6,31 +6,24 @@ XLA runs a step's small operations one after another, so the chains are split in
 import inspect
 import os
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from cdajax.compiling import jit_with_option
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
 
 
-@cache
-def _advance_on_cpu() -> Any:
-    """Compile for the widest vectors that the processor has, if this XLA still takes the option."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return advance
-    return jax.jit(inspect.unwrap(advance), static_argnames=("length", "keep"), compiler_options=options)
+def count_cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def count_lanes(num_chains: int) -> int:
     """Return the most lanes that the cores allow. Lanes of one width share one compiled program."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(lanes for lanes in range(1, cores + 1) if num_chains % lanes == 0)
+    return max(lanes for lanes in range(1, count_cores() + 1) if num_chains % lanes == 0)
 
 
 def _on_host(function: Any, *trees: Any) -> Any:
@@ -44,20 +37,28 @@ def _on_host(function: Any, *trees: Any) -> Any:
     return jax.tree.map(apply, *trees)
 
 
-def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, first: int, count: int, *rest: Any) -> Stretch:
-    """Do what `advance` does, given all of its arguments, with as many threads as there are cores."""
-    thin, length, keep, moments = rest
-    is_wide, device = jax.enable_x64.value, jax.default_device.value
+def advance_in_lanes(
+    sampler: Sampler,
+    keys: Array,
+    states: Any,
+    first: int,
+    count: int,
+    thin: int,
+    length: int,
+    keep: tuple[str, ...] | None,
+    moments: Moments,
+) -> Stretch:
+    """Do what `advance` does, with as many threads as there are cores."""
+    is_wide, device, steps = jax.enable_x64.value, jax.default_device.value, (first, count, thin, length, keep)
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
-        return advance(sampler, keys, states, first, count, thin, length, keep, moments)
-    lanes, program = count_lanes(len(keys)), _advance_on_cpu()
+        return advance(sampler, keys, states, *steps, moments)
+    lanes = count_lanes(len(keys))
+    program = jit_with_option(inspect.unwrap(advance), ("length", "keep"), "xla_cpu_prefer_vector_width", 512)
 
     def run(lane: int) -> Stretch:
         with jax.enable_x64(is_wide), jax.default_device(device):  # JAX's settings are each thread's own
             own_keys, own_states, sums = _on_host(lambda leaf: np.split(leaf, lanes)[lane], (keys, states, moments[1:]))
-            own_moments = Moments(moments.steps, *sums)
-            stretch = program(sampler, own_keys, own_states, first, count, thin, length, keep, own_moments)
-            return jax.block_until_ready(stretch)
+            return jax.block_until_ready(program(sampler, own_keys, own_states, *steps, Moments(moments.steps, *sums)))
 
     with ThreadPoolExecutor(lanes) as pool:
         others = pool.map(run, range(1, lanes))

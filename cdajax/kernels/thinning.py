@@ -35,7 +35,8 @@ class Thinning:
     tickets : (T,)
         Row numbers, with T a power of two. Row i appears ``ticket_counts[i]`` times, and a heavy row never.
     radii, bounds
-        With r = ‖u‖ for the expansion's u, |Rᵢ(θ)| ≤ bounds[j]·(r/radii[j])³·ticket_counts[i]/T if r ≤ radii[j].
+        With r = ‖u‖ for the expansion's u, |Rᵢ(θ)| ≤ bounds[j]·(r/radii[j])ᵏ·ticket_counts[i]/T if r ≤ radii[j],
+        where k is one more than its degree.
     least_rate, most_rate
         The mean number of rows to read is at least the first, which keeps the noise low. If it would exceed the second,
         or a point is beyond the last radius, all rows are read instead.
@@ -57,13 +58,13 @@ def needed_rate(family: Family, thinning: Thinning, old: Array, new: Array) -> A
     """Return a λ with |Rᵢ(old)| + |Rᵢ(new)| ≤ λ·ticket_counts[i]/T for every light row, at two changes in θ.
 
     A row sees the whitened points through one unit vector e, which cannot lie along both. With r the larger radius,
-    |e·u|³ + |e·u′|³ is at most r times the largest eigenvalue of their Gram matrix. A dispersion is a second such
+    |e·u|ᵏ + |e·u′|ᵏ is at most rᵏ⁻² times the largest eigenvalue of their Gram matrix. A dispersion is a second such
     vector, which leaves only the sum of the two points' own bounds.
     """
     whitened = jnp.stack([old, new]) @ thinning.expansion.whitening.T
     squares = (whitened**2).sum(axis=1)
     shares = jnp.sqrt(squares)[:, None] / thinning.radii
-    each = jnp.where(shares <= 1, thinning.bounds * shares**3, jnp.inf).min(axis=1)
+    each = jnp.where(shares <= 1, thinning.bounds * shares ** (thinning.expansion.degree + 1), jnp.inf).min(axis=1)
     if family.dispersion is not None:
         return each[0] + each[1]
     spread = jnp.sqrt((squares[0] - squares[1]) ** 2 / 4 + (whitened[0] * whitened[1]).sum() ** 2)
@@ -79,7 +80,7 @@ def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Row
     places = jnp.where(is_spare, 0, ticket_bits & (num_tickets - 1))  # spare reads then stay in the cache
     index = rows.look_up(thinning.tickets, places.astype(jnp.int32)).astype(jnp.int32)
 
-    change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new)
+    change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new, thinning.expansion.degree)
     share = change / (rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype))
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
     is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward
@@ -88,9 +89,10 @@ def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Row
 
 def _full_log_ratio(family: Family, _: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
     rows, thinning = shared
+    center, degree = thinning.expansion.center, thinning.expansion.degree
 
     def of_block(block: Rows, ticket_counts: Array) -> Array:
-        return jnp.where(ticket_counts > 0, remainder_changes(family, block, thinning.expansion.center, *own), 0).sum()
+        return jnp.where(ticket_counts > 0, remainder_changes(family, block, center, own[0], own[1], degree), 0).sum()
 
     return -sum_over_rows(of_block, rows, thinning.ticket_counts)
 

@@ -56,16 +56,21 @@ def _row_changes(family: Family, rows: Rows, center: list[Array], old: list[Arra
     return jnp.where(sum(map(jnp.abs, steps)) < _SHORT, _integrate(slope, subtracted.dtype), subtracted)
 
 
-def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new: Array) -> Array:
-    """Return Rᵢ(center + `new`) − Rᵢ(center + `old`): Rᵢ is row i's loss less its quadratic expansion at `center`."""
+def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new: Array, degree: int = 2) -> Array:
+    """Return Rᵢ(center + `new`) − Rᵢ(center + `old`): Rᵢ is row i's loss less its Taylor polynomial at `center`.
+
+    A `degree` of 3 is for families without a dispersion.
+    """
     at_center, was, now = _arguments(rows, center, old, new)
     derivatives = family.derivatives(at_center[0], rows.y, rows.size, *at_center[1:])
-    quadratic = (now[0] - was[0]) * (derivatives.slope + derivatives.curvature * (now[0] + was[0]) / 2)
+    expanded = (now[0] - was[0]) * (derivatives.slope + derivatives.curvature * (now[0] + was[0]) / 2)
+    if degree == 3:
+        expanded += derivatives.third * (now[0] - was[0]) * (now[0] ** 2 + now[0] * was[0] + was[0] ** 2) / 6
     if family.dispersion is not None:
         first, cross, second = dispersion_derivatives(family, rows, center)
-        quadratic += (now[1] - was[1]) * (first + second * (now[1] + was[1]) / 2)
-        quadratic += cross * (now[0] * now[1] - was[0] * was[1])
-    return _row_changes(family, rows, at_center, was, now) - quadratic
+        expanded += (now[1] - was[1]) * (first + second * (now[1] + was[1]) / 2)
+        expanded += cross * (now[0] * now[1] - was[0] * was[1])
+    return _row_changes(family, rows, at_center, was, now) - expanded
 
 
 def _shared_rise(model: Regression, center: Array, change: Array) -> Array:

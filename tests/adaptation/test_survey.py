@@ -1,7 +1,8 @@
 import numpy as np
 
 import cdajax
-from cdajax.adaptation.survey import _issue_tickets, build_guide, survey_rows
+from cdajax.adaptation.survey import build_guide, survey_rows
+from cdajax.adaptation.thinning import _issue_tickets
 
 
 def test_tickets_follow_demand_across_blocks():

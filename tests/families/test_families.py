@@ -55,7 +55,7 @@ def test_automatic_derivatives_agree_and_empty_rows_add_nothing(family, dtype):
     np.testing.assert_array_equal([family.loss(*empty), *family.derivatives(*empty)], 0)
 
 
-def worst_share_of_bound(family, seed):
+def worst_share_of_bound(family, seed, degree=2):
     """The largest |remainder|/bound over random rows and moves, less what rounding can explain."""
     rng, count = np.random.default_rng(seed), 20_000
     eta = rng.normal(-2, 4, count).clip(max=6)
@@ -68,14 +68,15 @@ def worst_share_of_bound(family, seed):
         extra = [rng.normal(0, 3), 10 ** rng.uniform(-1.5, 0.7)]
         center, new = center + extra[:1], new + [extra[0] + share * extra[1] * rng.choice([-1, 1])]
     rows, center = Rows(move[:, None], y, size, eta), np.array(center)
-    remainder = _remainders(family, rows, center, 0 * center, np.array(new) - center)
-    bound = _bounds(family, eta, y, size, reach, *extra) * share**3
+    remainder = _remainders(family, rows, center, 0 * center, np.array(new) - center, degree)
+    bound_of = family.remainder_bound if degree == 2 else family.cubic_bound
+    bound = _bounds(bound_of, eta, y, size, reach, *extra) * share ** (degree + 1)
     rounding = 1e-13 * (np.abs(_loss(family, eta, y, size, *extra[:1])) + y * (1 + np.abs(eta)))
     return float(np.max((np.abs(remainder) - rounding) / (bound + 1e-300)))
 
 
-_remainders = jax.jit(remainder_changes, static_argnums=0)
-_bounds = jax.jit(lambda family, *arguments: family.remainder_bound(*arguments), static_argnums=0)
+_remainders = jax.jit(remainder_changes, static_argnums=(0, 5))
+_bounds = jax.jit(lambda bound, *arguments: bound(*arguments), static_argnums=0)
 _loss = jax.jit(lambda family, *arguments: family.loss(*arguments), static_argnums=0)
 
 
@@ -88,6 +89,11 @@ def test_the_remainder_bound_holds(family, seed):
 @each_family
 def test_a_bound_half_as_large_would_fail(family):
     assert max(worst_share_of_bound(family, seed) for seed in range(10)) > 0.5
+
+
+@pytest.mark.parametrize("family", [f for f in FAMILIES if f.cubic_bound], ids=lambda family: family.link)
+def test_the_cubic_bound_holds_and_is_nearly_reached(family):
+    assert 0.9 < max(worst_share_of_bound(family, seed, degree=3) for seed in range(25)) <= 1 + 1e-9
 
 
 @each_family

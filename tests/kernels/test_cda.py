@@ -9,7 +9,9 @@ import pytest
 from scipy import special, stats
 
 import cdajax
-from cdajax.adaptation.survey import build_thinning, survey_rows
+from cdajax.adaptation import thinning as planning
+from cdajax.adaptation.survey import survey_rows
+from cdajax.adaptation.thinning import build_thinning
 from cdajax.kernels import cda, thinning
 from cdajax.models.differences import remainder_changes
 from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
@@ -26,6 +28,13 @@ def assert_exact(result, truth):
     draws = draws_of(result)
     assert ess(draws, "bulk").min() > 50_000
     assert errors_against_truth(draws, *truth).max() < Z_LIMIT
+
+
+def force_degree(monkeypatch, degree):
+    def split(model, survey, is_forced):
+        return planning._split_rows(survey if degree == 2 else survey.cubic(model), is_forced)
+
+    monkeypatch.setattr(planning, "_cheapest_split", split)
 
 
 def flat_model(kind="logit"):
@@ -113,6 +122,17 @@ def test_a_planted_bug_is_caught(bug, monkeypatch, fresh_programs):
     assert errors_against_truth(draws_of(result), *truth_of("logit")).max() > 2 * Z_LIMIT
 
 
+@pytest.mark.parametrize("degree", [2, 3])
+def test_either_degree_is_exact_and_a_wrong_cubic_term_is_caught(degree, monkeypatch):
+    force_degree(monkeypatch, degree)
+    assert_exact(run(flat_model(), radius=4.0), truth_of("logit"))
+    if degree == 3:
+        right = planning.third_derivatives
+        monkeypatch.setattr(planning, "third_derivatives", lambda *arguments: right(*arguments) / 2)
+        wrong = draws_of(run(flat_model(), radius=4.0, trajectory=False))
+        assert errors_against_truth(wrong, *truth_of("logit")).max() > 2 * Z_LIMIT
+
+
 def test_a_nan_proposal_is_a_rejection():
     model = flat_model()
     (state, parameters), _ = cdajax.calibration_adaptation(model, radius=4.0).run(
@@ -132,18 +152,36 @@ def test_a_surrogate_of_no_rows_is_exact_and_is_chosen_where_events_are_many():
     assert_exact(run(model), truth)
 
 
-@pytest.mark.parametrize("kind", ["logit", "poisson"])
-def test_the_rate_covers_every_rows_remainders_at_both_points(kind):
+@pytest.mark.parametrize("kind, degree", [("logit", 2), ("poisson", 2), ("logit", 3), ("cloglog", 3)])
+def test_the_rate_covers_every_rows_remainders_at_both_points(kind, degree, monkeypatch):
+    force_degree(monkeypatch, degree)
     model = jax.device_put(flat_model(kind))
     center, scale = flat_model(kind).laplace
     tables = build_thinning(model, survey_rows(model, center, scale, radius=2.0))
     shares = np.asarray(tables.ticket_counts) / len(tables.tickets)
 
     def slack(old, new):
-        sizes = sum(abs(remainder_changes(model.family, model.rows, center, 0 * end, end)) for end in (old, new))
+        sizes = sum(
+            abs(remainder_changes(model.family, model.rows, center, 0 * end, end, degree)) for end in (old, new)
+        )
         rate = thinning.needed_rate(model.family, tables, old, new)
         return (sizes[shares > 0] / shares[shares > 0]).max() / rate
 
     points = np.random.default_rng(0).uniform(-1.41, 1.41, (2, 3000, 2)) @ scale.T
     # The bound is so nearly reached that a rate a fifth lower would fail.
     assert 0.8 < jax.jit(jax.vmap(slack))(*points).max() <= 1
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_the_expansion_and_the_light_remainders_add_up_to_the_loss(degree, monkeypatch):
+    force_degree(monkeypatch, degree)
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(5000), rng.normal(size=(5000, 4))])
+    model = cdajax.from_arrays(X, rng.random(5000) < 0.003)
+    (center, scale), model = model.laplace, jax.device_put(model)
+    tables = build_thinning(model, survey_rows(model, center, scale, radius=4.0))
+    change = scale @ rng.normal(size=5)
+    remainders = remainder_changes(model.family, model.rows, center, 0 * change, change, degree)
+    total = tables.expansion.loss(model, center, change) + remainders[tables.ticket_counts > 0].sum()
+    assert tables.expansion.degree == degree
+    assert float(total) == pytest.approx(float(model.loss(center + change) - model.loss(center)), abs=1e-10)

@@ -1,5 +1,7 @@
 """float32 gives the posterior that float64 does, however many rows there are."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -21,7 +23,7 @@ def test_a_short_change_in_a_remainder_keeps_its_digits(family):
     rows = Rows(move[:, None], 1.0 * (rng.random(count) < 0.3), np.ones(count), rng.uniform(-4, 1, count))
     points = np.array([[0, 0.3], [-0.25, 1e-4], [0.75, -1e-4]])[:, : 2 if family.dispersion else 1]
     narrow = jax.tree.map(lambda array: array.astype(np.float32), (rows, *points))
-    changes = jax.jit(differences.remainder_changes, static_argnums=0)
+    changes = jax.jit(partial(differences.remainder_changes, degree=3 if family.cubic_bound else 2), static_argnums=0)
     errors = changes(family, *narrow) - changes(family, *jax.tree.map(lambda array: array.astype(float), narrow))
     # Subtracting losses would leave errors near 1e-7 whatever the move.
     assert np.max(np.abs(errors / move)) < 2e-5

@@ -1,0 +1,17 @@
+"""Options for XLA that only affect speed, and that a later version may not have."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+
+
+@cache
+def jit_with_option(function: Callable[..., Any], static: tuple[str, ...], option: str, value: int) -> Any:
+    """Return `function` under `jit`, compiled with the option if XLA takes it. No other `jit` may call the result."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return jax.jit(function, static_argnames=static)
+    return jax.jit(function, static_argnames=static, compiler_options={option: value})
