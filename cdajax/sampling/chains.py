@@ -17,7 +17,8 @@ from cdajax.sampling.identity import digest
 from cdajax.sampling.record import Snapshot
 from cdajax.sampling.settings import Settings
 
-_STRETCH_BYTES = 2**26
+# The C library keeps buffers up to this size for reuse. Larger ones are fresh memory each time, which is slow to touch.
+_STRETCH_BYTES = 2**25
 
 
 class Chains:

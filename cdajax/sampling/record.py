@@ -1,11 +1,15 @@
 """A run as the host holds it."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdajax.kernels.chains import Moments
+from cdajax.kernels.lanes import count_cores
+
+_LARGE_BYTES = 2**22
 
 
 class Snapshot(NamedTuple):
@@ -22,6 +26,15 @@ class Snapshot(NamedTuple):
     leaves: list[np.ndarray]
     moments: Moments
     attrs: dict[str, Any]
+
+
+def _copy(target: np.ndarray, source: np.ndarray) -> None:
+    """Copy on every core. Touching fresh memory can cost as much as making the draws that fill it."""
+    parts = count_cores() if source.nbytes > _LARGE_BYTES else 1
+    if parts == 1:
+        return np.copyto(target, source)
+    with ThreadPoolExecutor(parts) as pool:
+        list(pool.map(np.copyto, np.array_split(target, parts), np.array_split(source, parts)))
 
 
 @dataclass
@@ -44,7 +57,7 @@ class Record:
             # Another release may go on with a kernel that has other statistics. Only those of every draw stay.
             self.arrays[group] = {name: store for name, store in self.arrays[group].items() if name in variables}
             for name, store in self.arrays[group].items():
-                store[:, self.count : self.count + length] = variables[name][:, :length]
+                _copy(store[:, self.count : self.count + length], variables[name][:, :length])
         self.count += length
 
     def between(self, first: int, end: int) -> dict[str, dict[str, np.ndarray]]:
