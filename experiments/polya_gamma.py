@@ -1,6 +1,5 @@
 """Nanoseconds for a Pólya-Gamma draw, beside the `polyagamma` package, with a thread on each core for both."""
 
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import cdajax
+from experiments.tools.records import count_cores
 
 SHAPES = (0.001, 0.01, 0.1, 0.3, 1.0, 2.0, 2.7, 4.0, 8.0, 16.0, 30.0, 100.0, 10_000.0)
 _TILT_SD = 2.0
@@ -22,7 +22,7 @@ _DRAWS, _REPEATS = 2**19, 7
 
 def _nanoseconds(draw: Callable[[int, np.ndarray], Any], tilts: np.ndarray) -> float:
     """Return the best time for a draw, when each core calls ``draw(its number, tilts)``."""
-    cores, times = os.cpu_count() or 1, []
+    cores, times = count_cores(), []
     with ThreadPoolExecutor(cores) as pool:
         for _ in range(_REPEATS):
             started = time.perf_counter()

@@ -27,7 +27,9 @@ def _model(problem: Problem, slopes: list[str]) -> Any:
     if problem.family == "negative_binomial":
         priors["alpha"] = bambi.Prior("HalfCauchy", beta=1)
     formula, family = f"{response} ~ {' + '.join(terms)}", problem.family.replace("_", "")
-    model = bambi.Model(formula, frame, family=family, priors=priors, auto_scale=False, center_predictors=False)
+    model = bambi.Model(
+        formula, frame, family=family, link=problem.link, priors=priors, auto_scale=False, center_predictors=False
+    )
     model.build()
     return model.backend.model
 

@@ -15,9 +15,13 @@ from experiments.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SL
 
 # On a larger design, JAX 0.12's library kernels use up all memory in this loop. XLA's own do not, and are faster there.
 _LEAKS_ABOVE = 1_000_000
+_INVERSE_LINKS: dict[str, Any] = {
+    "probit": jax.scipy.special.ndtr,
+    "cloglog": lambda eta: -jax.numpy.expm1(-jax.numpy.exp(eta)),
+}
 
 
-def _model(family: str, levels: dict[str, int], data: dict[str, Any]) -> None:
+def _model(family: str, link: str, levels: dict[str, int], data: dict[str, Any]) -> None:
     eta = numpyro.sample("intercept", dist.Normal(0, INTERCEPT_SD))
     if len(data["columns"]):
         eta += numpyro.sample("slopes", dist.Normal(0, SLOPE_SD).expand([len(data["columns"])])) @ data["columns"]
@@ -26,9 +30,10 @@ def _model(family: str, levels: dict[str, int], data: dict[str, Any]) -> None:
     for name, count in levels.items():
         sd = numpyro.sample(f"sd_{name}", dist.FoldedDistribution(dist.StudentT(GROUP_DF, 0, GROUP_SCALE)))
         eta += sd * numpyro.sample(f"z_{name}", dist.Normal().expand([count]))[data["groups"][name]]
+    chance = {"probs": _INVERSE_LINKS[link](eta)} if link in _INVERSE_LINKS else {"logits": eta}
     likelihoods = {
-        "bernoulli": lambda: dist.Bernoulli(logits=eta),
-        "binomial": lambda: dist.Binomial(data["trials"], logits=eta),
+        "bernoulli": lambda: dist.Bernoulli(**chance),
+        "binomial": lambda: dist.Binomial(data["trials"], **chance),
         "poisson": lambda: dist.Poisson(jax.numpy.exp(eta)),
         "negative_binomial": lambda: dist.NegativeBinomial2(
             jax.numpy.exp(eta), numpyro.sample("dispersion", dist.HalfCauchy(1))
@@ -58,7 +63,7 @@ def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int
             return super().init(rng_key, warmup, *arguments, **keywords)
 
     kernel = Kernel(
-        lambda data: _model(problem.family, levels, data),
+        lambda data: _model(problem.family, problem.link, levels, data),
         dense_mass=[tuple(start)],
         init_strategy=init_to_value(values=start),
     )

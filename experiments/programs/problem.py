@@ -1,6 +1,7 @@
 """A case as the peers get it: every row, standardised columns, cdajax's default priors, and a good start."""
 
 import re
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,12 @@ from experiments.cases import logistic_data, read_case
 
 INTERCEPT_SD, SLOPE_SD = 10.0, 2.5
 GROUP_DF, GROUP_SCALE = 3.0, 2.5
+_LINKS: dict[str, Any] = {
+    "logit": lambda rate: np.log(rate / (1 - rate)),
+    "probit": NormalDist().inv_cdf,
+    "cloglog": lambda rate: np.log(-np.log1p(-rate)),
+    "log": np.log,
+}
 _GROUP_TERM = re.compile(r"\+ \(1\|(\w+)\)")
 
 
@@ -30,7 +37,7 @@ class Problem(NamedTuple):
         """Return the intercept that fits the overall rate."""
         sizes = self.trials if self.offset is None else np.exp(self.offset)
         rate = self.y.sum() / (len(self.y) if sizes is None else sizes.sum())
-        return float(np.log(rate) if self.link == "log" else np.log(rate / (1 - rate)))
+        return float(_LINKS[self.link](rate))
 
     def in_users_units(self, intercept: np.ndarray, slopes: np.ndarray, *others: np.ndarray) -> np.ndarray:
         """Return the draws (chain, draw, parameter) that cdajax would report."""
@@ -40,9 +47,9 @@ class Problem(NamedTuple):
 
 def read_problem(spec: dict[str, Any]) -> Problem:
     family, trials, offset, groups = spec.get("family", "bernoulli"), None, None, {}
-    link = "logit" if family in ("bernoulli", "binomial") else "log"
-    if spec.get("simulate", "logistic") != "logistic" or spec.get("link", link) != link:
-        raise ValueError("The peers take a file or a simulated logistic regression, with the family's usual link.")
+    link = spec.get("link", "logit" if family in ("bernoulli", "binomial") else "log")
+    if spec.get("simulate", "logistic") != "logistic":
+        raise ValueError("The peers take a file or a simulated logistic regression.")
     if "simulate" in spec:
         X, y = logistic_data(spec["rows"], spec["intercept"], spec["slopes"])
     else:

@@ -25,14 +25,17 @@ def _version(package: str) -> str:
         return "not installed"
 
 
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def describe_machine(*more_packages: str) -> dict[str, Any]:
     """Return the `versions` and the `hardware`."""
     versions = {"python": platform.python_version()} | {name: _version(name) for name in (*_PACKAGES, *more_packages)}
     listing = Path("/proc/cpuinfo")
     lines = listing.read_text().splitlines() if listing.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    hardware = {"processor": names[0] if names else platform.processor(), "cores": cores}
+    hardware = {"processor": names[0] if names else platform.processor(), "cores": count_cores()}
     hardware |= {"system": f"{platform.system()} {platform.machine()}", "device": jax.devices()[0].device_kind}
     return {"versions": versions, "hardware": hardware}
 

@@ -81,11 +81,12 @@ def test_a_peer_gets_the_benefit_of_a_short_or_unfinished_run():
 
 @pytest.mark.long
 @pytest.mark.parametrize("peer", PEERS)
-@pytest.mark.parametrize("extra", ["", " + (1|herd)"])
-def test_a_peer_has_our_posterior(data_dir, tmp_path, peer, extra):
+@pytest.mark.parametrize("extra, link", [("", "logit"), (" + (1|herd)", "logit"), ("", "probit"), ("", "cloglog")])
+def test_a_peer_has_our_posterior(data_dir, tmp_path, peer, extra, link):
     for package in PEERS[peer]:
         pytest.importorskip(package)
     model = {"file": "cbpp.csv", "formula": f"incidence ~ C(period){extra}", "family": "binomial", "trials": "size"}
+    model["link"] = link
     run = {"chains": 2, "draws": 4000, "warmup": 500, "seed": 0}
     options = {"options": {"backend": "jax"}} if peer == "bambi_nutpie" else {}
     ours, theirs = (
