@@ -13,7 +13,7 @@ from typing import Any, Literal
 import pandas as pd
 from pydantic import model_validator
 
-from cdajax.commands.compare import Entry
+from cdajax.commands.comparison import Entry
 from cdajax.commands.config import Section, read_config
 from cdajax.commands.job import Count, Index
 from cdajax.errors import check_names

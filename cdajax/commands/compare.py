@@ -2,19 +2,12 @@
 
 import csv
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
-from pydantic import BeforeValidator, field_validator
 
 import cdajax
-from cdajax.commands.config import ConfigPath, Section, read_config
-from cdajax.commands.job import Count, Index, ModelOptions, load_model
 from cdajax.errors import InputError, printable
-
-_OneOrMore = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
-Counts = Annotated[list[Count], _OneOrMore]
-Seeds = Annotated[list[Index], _OneOrMore]
 
 # The columns that are printed, with their headings and formats.
 _SHOWN = {
@@ -29,48 +22,6 @@ _SHOWN = {
     "acceptance_rate": ("accepted", "{:.2f}"),
     "disagreement": ("disagreement", "{:.1f}"),
 }
-
-
-class Entry(Section):
-    """The keywords of `cdajax.sample` for one label. The sampler is the label, unless it is named."""
-
-    sampler: str | None = None
-    options: dict[str, Any] | None = None
-    chains: Counts | None = None
-    seed: Seeds | None = None
-    draws: Count | None = None
-    warmup: Index | None = None
-    keep: list[str] | None = None
-    thin: Count | None = None
-    dtype: Literal["float64", "float32"] | None = None
-    superchains: Count | None = None
-    devices: Count | None = None
-    row_shards: Count | None = None
-
-
-class Comparison(ModelOptions):
-    """A model, the keywords of `cdajax.compare`, and where to put the results."""
-
-    samplers: dict[str, Entry]
-    chains: Counts = [4]
-    seeds: Seeds = [0]
-    draws: Count = 1000
-    warmup: Index | None = None
-    reference: str | None = None
-    save_draws: bool = False
-    out: ConfigPath | None = None
-
-    @field_validator("samplers", mode="before")
-    @classmethod
-    def _as_tables(cls, given: Any) -> dict[str, Any]:
-        from cdajax.comparing.grid import label_entries
-
-        if not isinstance(given, str | list | dict):
-            raise InputError(f"It is {given!r}, but it should be a list of names, or a table for each label.")
-        if isinstance(given, list):  # where a table's label cannot stand for its sampler
-            given = [{"sampler": "auto"} | entry if isinstance(entry, dict) else entry for entry in given]
-        entries = label_entries(given)
-        return {label: entry if isinstance(entry, dict) else {"sampler": entry} for label, entry in entries.items()}
 
 
 def format_table(table: Any) -> str:
@@ -117,6 +68,10 @@ def compare(
     ] = None,
 ) -> None:
     """Measure samplers side by side, over chain counts and seeds. Run it again to go on after an interruption."""
+    from cdajax.commands.comparison import Comparison
+    from cdajax.commands.config import read_config
+    from cdajax.commands.job import load_model
+
     study = read_config(config, Comparison)
     folder = out or study.out or Path("cdajax-compare")
     samplers = {

@@ -17,20 +17,6 @@ if TYPE_CHECKING:
 
 DEMO_FORMULA = "delay_8h ~ hour + np.log(distance) + np.sin(month * np.pi / 6) + np.cos(month * np.pi / 6) + origin"
 
-_SAMPLING = {
-    "chains",
-    "draws",
-    "warmup",
-    "seed",
-    "sampler",
-    "options",
-    "keep",
-    "thin",
-    "dtype",
-    "devices",
-    "row_shards",
-}
-
 Out = Annotated[Path, typer.Option(help="The folder for the results and the checkpoint.")]
 Chains = Annotated[int, typer.Option(min=1, help="The number of chains.")]
 Draws = Annotated[int, typer.Option(min=1, help="The draws kept from each chain.")]
@@ -53,7 +39,7 @@ def _carry_out(job: "Job", *, can_resume: bool = True) -> None:
             # Not earlier: importing BlackJAX starts JAX's backend, which must already know of the other hosts.
             import jax
 
-            from cdajax.commands.job import load_model
+            from cdajax.commands.job import SamplingOptions, load_model
             from cdajax.commands.outputs import write_outputs
 
             is_leader, model = jax.process_index() == 0, load_model(job)
@@ -61,7 +47,8 @@ def _carry_out(job: "Job", *, can_resume: bool = True) -> None:
                 raise InputError("A job on several hosts uses all their devices. Leave `devices` out.")
             warnings.simplefilter("ignore", FitWarning)  # the summary ends with them
             checkpoint = job.out / "checkpoint" if can_resume else None
-            result = cdajax.sample(model, checkpoint=checkpoint, **job.model_dump(include=_SAMPLING))
+            keywords = job.model_dump(include=set(SamplingOptions.model_fields))
+            result = cdajax.sample(model, checkpoint=checkpoint, **keywords)
             if "interrupted" in result.posterior.attrs:
                 raise KeyboardInterrupt
         if is_leader:

@@ -59,10 +59,9 @@ class ModelOptions(Section):
     decimal: str | None = None
 
 
-class Job(ModelOptions):
-    """A model, the keywords of `cdajax.sample`, and where to run it and put the results."""
+class SamplingOptions(Section):
+    """The keywords of `cdajax.sample`."""
 
-    out: ConfigPath
     chains: Count = 4
     draws: Count = 1000
     warmup: Index | None = None
@@ -74,6 +73,12 @@ class Job(ModelOptions):
     dtype: Literal["float64", "float32"] | None = None
     devices: Count | None = None
     row_shards: Count | None = None
+
+
+class Job(SamplingOptions, ModelOptions):
+    """A model, how to sample it, and where to run it and put the results."""
+
+    out: ConfigPath
     cache: ConfigPath | None = None
     coordinator: str | None = None
     num_processes: Count | None = None
@@ -81,16 +86,15 @@ class Job(ModelOptions):
 
 
 def load_model(options: ModelOptions) -> Any:
-    from cdajax.tables.design import formula_columns
-    from cdajax.tables.files import read_table
+    from cdajax.tables.formula import parse_formula
+    from cdajax.tables.model_files import read_model_table
     from cdajax.tables.streaming import parquet_rows
 
     columns = options.model_dump(include={"trials", "weights", "exposure"})
     priors = {name: getattr(options, name).build() for name in ("prior", "group_prior") if getattr(options, name)}
-    used = formula_columns(options.formula) | {name for name in columns.values() if name is not None}
     reading = options.model_dump(include={"encoding", "delimiter", "decimal"})
-    num_rows = parquet_rows(options.data)
-    frame: Any = options.data if num_rows else read_table(options.data, columns=used, **reading)
+    num_rows, parsed = parquet_rows(options.data), parse_formula(options.formula)
+    frame: Any = options.data if num_rows else read_model_table(options.data, parsed, columns, **reading)
     keywords = options.model_dump(include={"family", "link", "drop_missing"}) | columns | priors
     model: Any = cdajax.from_formula(options.formula, frame, namespace={}, **keywords)
     if dropped := (num_rows or len(frame)) - model.description.num_rows:

@@ -43,8 +43,8 @@ class Design:
         "trials", "weights", "offset" and "exposure": each of shape (n,), or None.
     groups
         The group terms, by name: "g" for (1|g), "x|g" for (0 + x|g).
-    rows, dropped
-        The positions in the table of the rows kept (None if all are), and how many were left out.
+    rows
+        The positions in the table of the rows kept, or None if all are.
     place
         Names a kept row as the user knows it.
     recipe
@@ -58,20 +58,8 @@ class Design:
     columns: dict[str, np.ndarray | None]
     groups: dict[str, GroupTerm]
     rows: np.ndarray | None
-    dropped: int
     place: Places
     recipe: Recipe
-
-
-def formula_columns(formula: str) -> set[str]:
-    """Return the names of the columns that a formula reads.
-
-    Examples
-    --------
-    >>> sorted(formula_columns("y ~ np.log(x) + (1|`home town`)"))
-    ['home town', 'x', 'y']
-    """
-    return set(parse_formula(formula).names())
 
 
 def build_design(
@@ -128,8 +116,7 @@ def build_design(
 
     # Copies, so that a later change to the table cannot reach the model.
     arrays = {role: None if array is None else array.copy() for role, array in arrays.items()}
-    dropped = len(places.table_index) - len(places)
-    return Design(X, names, y.copy(), spell(parsed.response), arrays, groups, places.kept, dropped, places, recipe)
+    return Design(X, names, y.copy(), spell(parsed.response), arrays, groups, places.kept, places, recipe)
 
 
 def _take_columns(

@@ -18,10 +18,10 @@ import pyarrow.parquet
 
 from cdajax.errors import InputError
 from cdajax.tables.design import Design, build_design
-from cdajax.tables.files import read_table
 from cdajax.tables.formula import parse_formula
 from cdajax.tables.frames import Places
 from cdajax.tables.limits import MAX_LEVELS, check_size
+from cdajax.tables.model_files import read_model_table, used_columns
 
 BLOCK_ROWS = 2**20
 
@@ -78,7 +78,7 @@ def _stream(formula: str, path: Path, names: set[str], num_rows: int, **keywords
     rows = None if filled == num_rows else np.flatnonzero(is_kept)
     arrays = first.columns | {role: column[:filled] for role, column in zip(roles, columns, strict=True)}
     place = Places(pd.RangeIndex(num_rows), rows)
-    return replace(first, X=X[:filled], y=y[:filled], columns=arrays, rows=rows, dropped=num_rows - filled, place=place)
+    return replace(first, X=X[:filled], y=y[:filled], columns=arrays, rows=rows, place=place)
 
 
 def design_from_file(
@@ -87,12 +87,9 @@ def design_from_file(
     """Return what `build_design` gives for the table in the file `frame`."""
     path, parsed = Path(frame).expanduser(), parse_formula(formula)
     keywords: dict[str, Any] = {"columns": columns, "drop_missing": drop_missing, "namespace": namespace}
-    names = {*parsed.names(), *(value for value in columns.values() if isinstance(value, str))}
     num_rows = parquet_rows(path) or 0
     if num_rows > BLOCK_ROWS and not parsed.groups and not any(np.ndim(value) for value in columns.values()):
         with suppress(InputError, OSError, pa.ArrowException):
-            if design := _stream(formula, path, names, num_rows, **keywords):
+            if design := _stream(formula, path, used_columns(parsed, columns), num_rows, **keywords):
                 return design
-    # A name in the caller's scope may or may not be a column too, and only the whole header can tell.
-    is_clear = not any(name.split(".")[0] in namespace for name in parsed.names())
-    return build_design(formula, read_table(path, columns=names if is_clear else None), **keywords)
+    return build_design(formula, read_model_table(path, parsed, columns, namespace), **keywords)

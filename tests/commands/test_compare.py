@@ -6,7 +6,7 @@ from matplotlib.image import imread
 
 import cdajax
 from cdajax.cli import main
-from cdajax.commands.compare import Comparison
+from cdajax.commands.comparison import Comparison
 from cdajax.commands.config import read_config
 from cdajax.commands.fit import DEMO_FORMULA
 

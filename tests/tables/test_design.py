@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cdajax
 from cdajax.errors import InputError
-from cdajax.tables.design import build_design, formula_columns
+from cdajax.tables.design import build_design
+from cdajax.tables.formula import parse_formula
 
 
 @pytest.fixture
@@ -49,7 +50,7 @@ def test_matrix_and_names_are_those_of_formulae(frame, terms):
     assert design.names == tuple(expected.columns)
     assert_allclose(design.X, expected.to_numpy(float), atol=1e-12)
     assert design.X.dtype == design.y.dtype == np.float64 and design.X.flags.c_contiguous
-    assert (design.response, design.rows, design.dropped, design.groups) == ("y", None, 0, {})
+    assert (design.response, design.rows, design.groups) == ("y", None, {})
 
 
 @pytest.mark.parametrize(
@@ -208,7 +209,7 @@ def test_missing_values_are_counted_or_dropped(frame):
         build("y ~ x + (1|a)", frame)
     design = build("y ~ x + w + (1|a)", frame, {"weights": weights}, drop_missing=True, namespace={"w": np.arange(60)})
     kept = np.setdiff1d(np.arange(60), [3, 5, 7, 11])
-    assert design.dropped == 4
+    assert len(design.place.table_index) - len(design.y) == 4
     for array in (design.rows, design.columns["weights"], design.X[:, 2]):
         assert_array_equal(array, kept)
     assert list(design.groups["a"].labels) == list(frame.a[kept])
@@ -335,8 +336,8 @@ def test_the_design_shares_no_memory_with_the_table():
 
 def test_formula_columns():
     formula = "p(y, n) ~ C(Treatment, Sum) + I(np.pi * _x) + offset(log(t)) + (0 + s|`a b`/c)"
-    assert formula_columns(formula) == {"y", "n", "Treatment", "_x", "t", "s", "a b", "c"}
-    assert len(formula_columns("y ~ " + " + ".join(f"x{i}" for i in range(2000)))) == 2001
+    assert set(parse_formula(formula).names()) == {"y", "n", "Treatment", "_x", "t", "s", "a b", "c"}
+    assert len(parse_formula("y ~ " + " + ".join(f"x{i}" for i in range(2000))).names()) == 2001
 
 
 def test_a_short_top_coded_scale_is_a_factor():

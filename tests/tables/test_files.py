@@ -9,10 +9,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import cdajax
+from cdajax.commands.job import ModelOptions, load_model
 from cdajax.errors import InputError
 from cdajax.tables import delimited, files, limits
-from cdajax.tables.design import build_design, formula_columns
+from cdajax.tables.design import build_design
 from cdajax.tables.files import read_table
+from cdajax.tables.formula import parse_formula
 
 FORMULA = "y ~ `größe cm` + land + (1|id)"
 CLEAN = "y,größe cm,land,id\n1,1234.5,NA,007\n0,-0.25,Côte,07\n0,12,DE,7\n1,2000000,NA,007\n"
@@ -101,7 +104,7 @@ def assert_is_the_table(frame):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("columns", [None, formula_columns(FORMULA)], ids=["all", "named"])
+@pytest.mark.parametrize("columns", [None, parse_formula(FORMULA).names()], ids=["all", "named"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_design(save, form, columns):
     assert_is_the_table(read_table(save(FORMS[form]), columns=columns))
@@ -124,7 +127,7 @@ def test_parquet(tmp_path):
     frame["big"] = pd.array([2**62, 2**62 + 1, None, 2**62], "Int64")
     frame["size"] = pd.Categorical(["S", "L", "M", "S"], ["S", "M", "L"])
     frame.set_index("id").to_parquet(tmp_path / "t.parquet")
-    assert_is_the_table(read_table(tmp_path / "t.parquet", columns=formula_columns(FORMULA)))
+    assert_is_the_table(read_table(tmp_path / "t.parquet", columns=parse_formula(FORMULA).names()))
     design = build_design("y ~ size + (1|big)", read_table(tmp_path / "t.parquet"), columns={}, drop_missing=True)
     assert design.names == ("Intercept", "size[L]")
     assert list(design.groups["big"].labels) == [2**62, 2**62 + 1, 2**62]
@@ -155,7 +158,7 @@ def test_a_frame_with_untidy_names_gives_the_same_design():
 
 def test_excel(tmp_path):
     path = save_workbook(tmp_path / "t.xlsx", notes=[["About"]], data=[["Survey"], [], *ROWS[:3], [], *ROWS[3:]])
-    frame = read_table(path, columns=formula_columns(FORMULA))
+    frame = read_table(path, columns=parse_formula(FORMULA).names())
     assert_is_the_table(frame)
     assert list(frame.index) == [4, 5, 7, 8]
     path = save_workbook(path, old=[["x", "y"], [1.234, True], [5, False]], new=[["x", "y"], [9, True]])
@@ -330,3 +333,22 @@ def test_a_clean_file_is_read_exactly_and_never_line_by_line(save, monkeypatch):
     frame = pd.DataFrame({"g": rng.choice(["a, b", "NA"], n), "k": rng.integers(0, 99, n), "x": rng.normal(size=n)})
     monkeypatch.delattr(delimited, "collect")
     pd.testing.assert_frame_equal(read_table(save(frame.to_csv(index=False))).reset_index(drop=True), frame)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("mark", [".", ","])
+def test_labels_that_are_one_number_stay_apart_in_a_file_to_fit(tmp_path, mark):
+    path, (short, long, other) = tmp_path / "t.csv", (f"1{mark}{digits}" for digits in ("1", "10", "2"))
+    path.write_text(f"y;g\n0;{short}\n1;{long}\n0;NA\n1;{other}\n0;{long}\n")
+    with pytest.warns(UserWarning, match=f"'g' has both '{short}' and '{long}'"):
+        grouped, coded = (cdajax.from_formula(f"y ~ {term}", path, drop_missing=True) for term in ("(1|g)", "C(g)"))
+        from_command = load_model(ModelOptions(data=path, formula="y ~ C(g)", drop_missing=True))
+    assert grouped.labels()["u_g"][1] == [short, long, other] and grouped.description.num_rows == 4
+    assert coded.names == from_command.names == ("Intercept", f"C(g)[{long}]", f"C(g)[{other}]")
+    assert cdajax.from_formula("y ~ g + (1|g)", path, drop_missing=True).labels()["u_g"][1] == [1.1, 1.2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_whole_number_is_one_label_however_it_is_written(tmp_path):
+    (tmp_path / "t.csv").write_text("y,g\n0,1\n1,1.0\n0,2.5\n")
+    assert cdajax.from_formula("y ~ (1|g)", tmp_path / "t.csv").labels()["u_g"][1] == [1, 2.5]
