@@ -72,6 +72,15 @@ class Regression:
     def __repr__(self) -> str:
         return f"Regression({self.family.name}, {self.family.link} link, coefficients: {', '.join(self.names)})"
 
+    @property
+    def fixed(self) -> "Regression":
+        """The model without its group `terms`, of which it has none."""
+        return self
+
+    @property
+    def terms(self) -> tuple[()]:
+        return ()
+
     def logdensity_fn(self, position: Position) -> Array:
         """Return the log posterior density of `position`, up to a constant."""
         theta = self.flatten(position)

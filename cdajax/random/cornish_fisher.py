@@ -4,6 +4,8 @@ PG(h, c) is Σₖ 2 Gamma(h)/(π²(2k - 1)² + c²), so its n-th cumulant is h (
 Cornish-Fisher expansion through the sixth has an error of order (hg)^(-5/2), with g = √(π² + c²).
 """
 
+from functools import cache
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,6 +32,7 @@ def approximate_quantile(normal: Array, shape: Array, tilt: Array) -> Array:
     return mean + mean * (spread * _expansion(normal, *standardised))
 
 
+@cache
 def _closed_form(n: int) -> np.ndarray:
     """Return the coefficients of c⁻ʲ·tanh(c/2)ⁱ in κₙ at [j, i], from κ₁ = tanh(c/2)/2c and κₙ₊₁ = −κₙ′/c."""
     table = np.zeros((2 * n, n + 1))

@@ -4,11 +4,10 @@ Rows are ordered by their fixed effects and offset. Group effects count in the p
 level's effect follows its own outcomes, so sorting by it would gather the lucky rows and make a sound model look wrong.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,8 +15,11 @@ import xarray as xr
 from cdajax.families.base import Family
 from cdajax.models.regression import Regression
 from cdajax.reporting import outcomes
+from cdajax.reporting.predictor import slices
+from cdajax.reporting.sources import merged_inputs
 from cdajax.reporting.summary import has_draws, variables_of
 from cdajax.sampling.result import stored_name
+from cdajax.tables.levels import Matches
 
 _MOST_BINS = 10
 _EVENTS_PER_BIN = 8
@@ -85,24 +87,21 @@ class _Draws:
         return self.rng.normal(mean, sd, (len(chains), len(mean)))
 
 
-def _effects(term: Any, rows: np.ndarray, look_up: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return what a group term adds to `rows`, where `look_up` gives the effects of their levels."""
-    values = look_up(rows if term.index is None else np.asarray(term.index)[rows])
-    return values if term.covariate is None else values * np.asarray(term.covariate)[rows]
-
-
 def _at_the_mean(fixed: Regression, terms: tuple, draws: _Draws) -> Iterator[_Block]:
     """Yield all rows, a block at a time, with their risk and their expected events at the posterior mean."""
-    design, _, size, offset = jax.tree.map(np.asarray, fixed.rows)
-    theta = np.asarray(fixed.from_user) @ draws.mean("beta")
-    effects = [draws.mean(f"u_{term.name}") for term in terms]
+    size, theta = np.asarray(fixed.rows.size), np.asarray(fixed.from_user) @ draws.mean("beta")[:, None]
+    means = {term.name: draws.mean(f"u_{term.name}") for term in terms}
+
+    def effects(name: str, matches: Matches) -> np.ndarray:
+        return means[name][matches.codes, None]
+
     for start in range(0, len(size), _BLOCK):
-        block, rows = slice(start, start + _BLOCK), np.arange(start, min(start + _BLOCK, len(size)))
-        eta = design[block] @ theta + (0.0 if offset is None else offset[block])
-        risk = eta.astype(np.float32)  # so that rounding does not part rows of equal risk
-        for term, values in zip(terms, effects, strict=True):
-            eta += _effects(term, rows, values.take)
-        yield _Block(rows, risk, size[block] * np.maximum(_mean(fixed.family, eta), 1e-300))
+        rows = np.arange(start, min(start + _BLOCK, len(size)))
+        inputs = merged_inputs(fixed, terms, rows)
+        risk = inputs._replace(groups={}).linear(theta, effects)[:, 0]
+        eta = inputs.linear(theta, effects)[:, 0] if terms else risk
+        # In float32, so that rounding does not part rows of equal risk.
+        yield _Block(rows, risk.astype(np.float32), size[rows] * np.maximum(_mean(fixed.family, eta), 1e-300))
 
 
 def _choose_rows(blocks: Iterator[_Block], most: int, rng: np.random.Generator) -> tuple[_Block, float]:
@@ -134,19 +133,15 @@ def _moments(
     fixed: Regression, terms: tuple, draws: _Draws, rows: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of each bin's events, and its variance less that mean, as (draw, bin). `sizes` is (row, bin)."""
-    design, _, _, offset = jax.tree.map(lambda column: np.asarray(column)[rows], fixed.rows)
-    means, excesses = [], []
-    for start in range(0, _DRAWS, _DRAWS_AT_ONCE):
-        which = slice(start, start + _DRAWS_AT_ONCE)
+    inputs, means, excesses = merged_inputs(fixed, terms, rows), [], []
 
-        def look_up(name: str, levels: np.ndarray, which: slice = which) -> np.ndarray:
-            distinct, index = np.unique(levels, return_inverse=True)
-            return draws.take(name, which, distinct)[:, index]
+    def effects(which: slice, name: str, matches: Matches) -> np.ndarray:
+        distinct, index = np.unique(matches.codes, return_inverse=True)
+        return draws.take(f"u_{name}", which, distinct).T[index]
 
-        eta = draws.take("beta", which) @ np.asarray(fixed.from_user).T @ design.T + (0.0 if offset is None else offset)
-        for term in terms:
-            eta += _effects(term, rows, partial(look_up, f"u_{term.name}"))
-        rates = _mean(fixed.family, eta)
+    for which in slices(_DRAWS, _DRAWS_AT_ONCE):
+        coefficients = np.asarray(fixed.from_user) @ draws.take("beta", which).T
+        rates = _mean(fixed.family, inputs.linear(coefficients, partial(effects, which))).T
         # A row's variance is μ − μ² for a trial, μ for a Poisson count and μ + μ²/φ for a negative binomial one.
         spread = 1 / draws.take("dispersion", which) if fixed.family.dispersion else -float(fixed.family.has_trials)
         means.append(rates @ sizes)
@@ -170,7 +165,7 @@ def _simulate(means: np.ndarray, excesses: np.ndarray, rng: np.random.Generator)
 
 def bin_events(model: Any, result: Any) -> Binned:
     """Compare the events of the model's own rows with its predictions. Every row is read twice, whatever the draws."""
-    fixed, terms = getattr(model, "fixed", model), getattr(model, "terms", ())
+    fixed, terms = model.fixed, model.terms
     rng = np.random.default_rng(0)
     draws = _Draws(result, rng)
     y, size = np.asarray(fixed.rows.y), np.asarray(fixed.rows.size)

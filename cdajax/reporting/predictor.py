@@ -1,7 +1,7 @@
 """From a result's draws and blocks of rows to linear predictors, of shape (rows, draws)."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -31,6 +31,15 @@ class Inputs(NamedTuple):
 
         groups = {name: (own._replace(codes=own.codes[rows]), cut(x)) for name, (own, x) in self.groups.items()}
         return Inputs(self.X[rows], cut(self.offset), cut(self.trials), groups)
+
+    def linear(self, coefficients: np.ndarray, effects: Callable[[str, Matches], np.ndarray]) -> np.ndarray:
+        """Return the linear predictors, for `coefficients` (p, draws) and a term's `effects` at its rows' levels."""
+        eta = self.X @ coefficients
+        for name, (matches, covariate) in self.groups.items():
+            eta += effects(name, matches) if covariate is None else effects(name, matches) * covariate[:, None]
+        if self.offset is not None:
+            eta += self.offset[:, None]
+        return eta
 
 
 def generator(seed: int, *purpose: Any) -> np.random.Generator:
@@ -129,13 +138,7 @@ class Predictor:
 
     def linear(self, inputs: Inputs, coefficients: np.ndarray) -> np.ndarray:
         """Return the linear predictors, for `coefficients` (p, draws) in the units of ``inputs.X``."""
-        eta = inputs.X @ coefficients
-        for name, (matches, covariate) in inputs.groups.items():
-            effects = self._effects(name, matches)
-            eta += effects if covariate is None else effects * covariate[:, None]
-        if inputs.offset is not None:
-            eta += inputs.offset[:, None]
-        return eta
+        return inputs.linear(coefficients, self._effects)
 
 
 def slices(count: int, step: int) -> Iterator[slice]:

@@ -15,7 +15,7 @@ from cdajax.sampling.result import RESULT_FORMAT, as_dataset, as_result, version
 
 
 def _draw_parameters(model: Any, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    fixed = getattr(model, "fixed", model)
+    fixed = model.fixed
     matrix, shift, df = fixed.prior
     if not np.any(matrix):
         raise InputError("A flat prior cannot be drawn from. Build the model with the default prior, or with Normal.")
@@ -25,7 +25,7 @@ def _draw_parameters(model: Any, draws: int, rng: np.random.Generator) -> dict[s
     variables = {"beta": (fixed.to_user @ theta).T}
     if fixed.family.dispersion is not None:
         variables["dispersion"] = np.abs(rng.standard_cauchy(draws))
-    for position, term in enumerate(getattr(model, "terms", ())):
+    for position, term in enumerate(model.terms):
         _, decay, knee = (values[position] for values in model.sd_prior)
         if decay == 0:
             raise InputError(f"The flat prior on the variance of {term.name!r} cannot be drawn from. Use HalfStudentT.")

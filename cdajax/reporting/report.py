@@ -32,7 +32,7 @@ def _intervals(model: Any, result: Any, coefficients: pd.DataFrame) -> dict[str,
     """Put the coefficients on one scale, the change over a column's standard deviation, and plot the clearest."""
     if "beta" not in result.posterior.data_vars:
         return None
-    steps = np.abs(np.diag(getattr(model, "fixed", model).from_user))
+    steps = np.abs(np.diag(model.fixed.from_user))
     slopes = np.flatnonzero((coefficients.index != "Intercept") | (len(coefficients) == 1))
     clarity = (coefficients["mean"].abs() / coefficients["sd"]).to_numpy()
     shown = np.sort(slopes[np.argsort(-clarity[slopes], kind="stable")[:_MOST_INTERVALS]])

@@ -1,12 +1,14 @@
 """The rows to predict for: a model's own, or new ones. Both hand out `Inputs` for any slice of themselves."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cdajax.errors import InputError
+from cdajax.models.groups import Term
 from cdajax.models.inputs import Source, check_roles
+from cdajax.models.regression import Regression
 from cdajax.reporting.predictor import Inputs
 from cdajax.reporting.storage import SavedModel, without_data
 from cdajax.tables.levels import Matches
@@ -21,12 +23,22 @@ def require_data(model: Any, cure: str) -> None:
         raise InputError(f"A saved fit does not hold the training data or the priors. {cure}")
 
 
+def merged_inputs(fixed: Regression, terms: Sequence[Term], rows: np.ndarray) -> Inputs:
+    """Return some rows as a model keeps them: merged, and with standardised columns."""
+
+    def take(values: Any) -> Any:
+        return None if values is None else np.asarray(values)[rows]
+
+    groups = {t.name: (Matches(rows if t.index is None else take(t.index), []), take(t.covariate)) for t in terms}
+    return Inputs(take(fixed.rows.design), take(fixed.rows.offset), None, groups)
+
+
 class TrainingRows:
     """The user's rows, in their order, as they were before weighting and merging."""
 
     def __init__(self, model: Any, with_groups: bool = True) -> None:
-        self._fixed = getattr(model, "fixed", model)
-        self._terms = {term.name: term for term in getattr(model, "terms", ()) if with_groups}
+        self._fixed = model.fixed
+        self._terms = model.terms if with_groups else ()
         self.training = without_data(model).recipe.training
         self._own = self._fixed.origin or self._fixed.rows
         self._has_trials = model.description.family == "binomial"
@@ -57,19 +69,10 @@ class TrainingRows:
 
     def inputs(self, rows: slice | np.ndarray) -> Inputs:
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-        merged, (design, _, _, offset) = self.merged(rows), self._fixed.rows
-
-        def take(values: Any, index: np.ndarray = merged) -> Any:
-            return None if values is None else np.asarray(values[index])
-
-        offset = take(offset)
+        inputs = merged_inputs(self._fixed, self._terms, self.merged(rows))
         if self.training.unexposed is not None:
-            offset = np.where(self.training.unexposed[rows], -np.inf, offset)
-        groups = {
-            name: (Matches(merged if term.index is None else take(term.index), []), take(term.covariate))
-            for name, term in self._terms.items()
-        }
-        return Inputs(take(design), offset, take(self.trials, rows), groups)
+            inputs = inputs._replace(offset=np.where(self.training.unexposed[rows], -np.inf, inputs.offset))  # type: ignore[arg-type]
+        return inputs._replace(trials=None if self.trials is None else self.trials[rows])
 
 
 class NewRows:
@@ -80,7 +83,9 @@ class NewRows:
     ) -> None:
         recipe = model.recipe
         present = {role: value for role, value in given.items() if value is not None}
-        check_roles(model.family_name, model.family, present | ({"trials": 1} if is_binomial(model) else {}))
+        check_roles(
+            model.family_name, model.family, present | ({"trials": 1} if model.family_name == "binomial" else {})
+        )
         if "groups" in present and (recipe.formula is not None or not recipe.groups):
             raise InputError("`groups` is for a mixed model made by from_arrays. A formula reads them from the table.")
         reader = NewArrays if recipe.formula is None else NewTable
@@ -106,7 +111,3 @@ class NewRows:
             with np.errstate(divide="ignore"):
                 offset = np.log(exposure) + (0 if offset is None else offset)
         return Inputs(block.X, offset, trials, block.groups)
-
-
-def is_binomial(model: SavedModel) -> bool:
-    return model.family_name == "binomial"

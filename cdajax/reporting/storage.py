@@ -17,7 +17,7 @@ from cdajax.families import find_family
 from cdajax.families.base import Family
 from cdajax.reporting.results import check_result, groups_of
 from cdajax.sampling.result import RESULT_FORMAT, as_result
-from cdajax.tables.recipe import GroupLevels, Recipe
+from cdajax.tables.recipe import Recipe
 from cdajax.tables.recipe_json import read_recipe, write_recipe
 
 FILE_NAME = "posterior.nc"
@@ -57,14 +57,7 @@ def without_data(model: Any) -> SavedModel:
             f"`model` is a {type(model).__name__}. Pass the model first, as cdajax.from_formula, cdajax.from_arrays or "
             "cdajax.load made it, and then the result."
         )
-    recipe = about.recipe
-    if recipe is None:
-        terms = getattr(model, "terms", ())
-        groups = {term.name: GroupLevels([model.levels[term.name]], term.covariate is not None) for term in terms}
-        has_offset = getattr(model, "fixed", model).rows.offset is not None
-        sources = {"offset": has_offset, "trials": about.family == "binomial"}
-        recipe = Recipe(model.names, {role: None for role, is_used in sources.items() if is_used}, groups)
-    return SavedModel(about.family, model.family, recipe, about.num_rows, about.num_events)
+    return SavedModel(about.family, model.family, about.recipe, about.num_rows, about.num_events)
 
 
 @contextmanager

@@ -104,7 +104,7 @@ def _data_cautions(model: Any, fixed: Regression) -> tuple[list[str], bool]:
 
 def _group_notes(model: Any) -> list[str]:
     notes = []
-    for term in getattr(model, "terms", ()):
+    for term in model.terms:
         events = np.flatnonzero(model.fixed.rows.y)
         empty = term.count - len(events if term.index is None else np.unique(np.asarray(term.index)[events]))
         if 0 < empty < term.count and term.covariate is None:
@@ -117,7 +117,7 @@ def _group_notes(model: Any) -> list[str]:
 
 def judge(model: Any, result: Any, table: pd.DataFrame) -> Verdict:
     """Check the draws, the data and the predictions. `table` is the result's summary."""
-    fixed = getattr(model, "fixed", model)
+    fixed = model.fixed
     problems = _sampling_problems(result)
     cautions, is_all_prior = _data_cautions(model, fixed)
     binned = bin_events(model, result) if np.isfinite(table["mean"]).all() else None
@@ -143,7 +143,7 @@ def describe(model: Any, result: Any) -> dict[str, str]:
     """Return a line each on the model, the data and the run."""
     about, sizes, described = result.posterior.attrs, result.posterior.sizes, model.description
     data = [counted(described.num_rows, "row"), counted(described.num_events, "event")]
-    data += [f"{counted(term.count, 'level')} of {term.name}" for term in getattr(model, "terms", ())]
+    data += [f"{counted(term.count, 'level')} of {term.name}" for term in model.terms]
     lines = {
         "Formula": described.formula and " ".join(described.formula.split()),
         "Family": f"{described.family}, {described.link} link",

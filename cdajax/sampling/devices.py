@@ -169,7 +169,7 @@ def _device_bytes() -> float:
 
 
 def _data_bytes(model: Any, dtype: str) -> int:
-    rows = model.rows if isinstance(model, Regression) else model.fixed.rows
+    rows = model.fixed.rows
     return sum(column.size for column in jax.tree.leaves(rows)) * np.dtype(dtype).itemsize + _TICKET_BYTES * len(rows.y)
 
 

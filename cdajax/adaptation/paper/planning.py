@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from cdajax.adaptation.paper import checks
-from cdajax.adaptation.paper.support import rows_of
 from cdajax.adaptation.paper.tuning import ADAPTATION_STEPS, Rule, adapt, calibrate
 from cdajax.adaptation.plan import Plan
 from cdajax.adaptation.starts import starts_for
@@ -42,7 +41,7 @@ def _should_vectorize(num_latents: int, chains: int) -> bool:
 def make_plan(request: Request, sampler: Sampler, approximation: str | None = None, **notes: Any) -> Plan:
     name, model, key, chains, warmup = request
     settings = dict(sampler.settings)
-    num_latents = settings.get("num_trials", len(rows_of(sampler.model).y))
+    num_latents = settings.get("num_trials", len(sampler.model.fixed.rows.y))
     if "count" in settings:
         num_latents = settings["count"] + len(sampler.parameters["ones"])
     sampler = replace(sampler, vectorize=_should_vectorize(num_latents, chains))

@@ -4,7 +4,6 @@ from cdajax.errors import InputError
 from cdajax.families import FAMILIES, logit, poisson, probit
 from cdajax.models.mixed import Mixed
 from cdajax.models.regression import Regression
-from cdajax.models.rows import Rows
 
 Model = Regression | Mixed
 
@@ -25,10 +24,6 @@ _REGRESSIONS = {
     "metropolis": FAMILIES,
 }
 _SITES = {"paper_cda": (logit.FAMILY, poisson.FAMILY), "da": (logit.FAMILY,), "approximate_nb_da": (poisson.FAMILY,)}
-
-
-def rows_of(model: Model) -> Rows:
-    return model.rows if isinstance(model, Regression) else model.fixed.rows
 
 
 def _shape_fault(model: Mixed) -> str | None:

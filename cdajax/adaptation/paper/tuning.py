@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from cdajax.adaptation.paper import checks
-from cdajax.adaptation.paper.support import Model, rows_of
+from cdajax.adaptation.paper.support import Model
 from cdajax.calibration.paper import rules
 from cdajax.calibration.paper.augmentations import find_augmentation
 from cdajax.calibration.paper.rules import Calibration, Point
@@ -44,7 +44,7 @@ def optimized_rule(information: str) -> Rule:
 
 
 def calibrate(rule: Rule, model: Model, position: Position, previous: Calibration | None = None) -> Calibration:
-    rows = jax.tree.map(jnp.asarray, rows_of(model))
+    rows = jax.tree.map(jnp.asarray, model.fixed.rows)
     if isinstance(model, Regression):
         point = Point(rows.predictor(model.flatten(position)), rows.y, rows.size, ~jnp.any(model.prior.matrix))
     else:
@@ -61,7 +61,7 @@ def adapt(
     Returns the last state, the rule's solution there, and the trace.
     """
     model = sampler.model
-    num_rows = len(rows_of(model).y)
+    num_rows = len(model.fixed.rows.y)
     traced = np.linspace(0, num_rows - 1, min(num_rows, _MOST_TRACED)).round().astype(int)
 
     def step(carry: tuple[Any, Calibration], key: Array) -> tuple[tuple[Any, Calibration], tuple[Array, ...]]:
