@@ -11,8 +11,8 @@ import pytest
 from safetensors.numpy import load_file, save_file
 
 import cdajax
-from cdajax import calibrate
 from cdajax.adaptation import mixed, pilot, window
+from cdajax.calibration.matched import calibrate_once
 from cdajax.sampling import archive, checkpoint, driver, memory
 from cdajax.sampling.chains import Chains
 
@@ -167,8 +167,8 @@ def test_the_other_files_are_made_again(saved, whole, name, draws):
 
 def test_a_kernel_that_was_tuned_differently_goes_on_from_the_positions(saved, whole, monkeypatch):
     monkeypatch.setattr(
-        "cdajax.adaptation.cda.calibrate",
-        lambda *given, **named: replace(calibrate(*given, **named), relaxation=jnp.zeros((), float)),
+        "cdajax.adaptation.cda.calibrate_once",
+        lambda *given, **named: replace(calibrate_once(*given, **named), relaxation=jnp.zeros((), float)),
     )
     with pytest.warns(UserWarning, match="go on from their saved positions"):
         beta = run(saved, draws=2000).posterior["beta"]

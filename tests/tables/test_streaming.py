@@ -20,10 +20,10 @@ def frame():
 
 @pytest.fixture
 def whole_reads(monkeypatch):
-    reads, read = [], streaming.read_table
+    reads, read = [], streaming.read_model_table
     monkeypatch.setattr(streaming, "BLOCK_ROWS", 100)
     monkeypatch.setattr(streaming, "MAX_LEVELS", 20)
-    monkeypatch.setattr(streaming, "read_table", lambda *given, **named: reads.append(given) or read(*given, **named))
+    monkeypatch.setattr(streaming, "read_model_table", lambda *given: reads.append(given) or read(*given))
     return reads
 
 
