@@ -40,6 +40,11 @@ def log(x: Array) -> Array:
     return exponent.astype(x.dtype) * math.log(2) + 2 * ratio * polynomial(_ARCTANH, ratio * ratio)
 
 
+def inverse_root(x: Array) -> Array:
+    """Return 1/√x. XLA would turn that form into its own function, which in float64 is vectorised only with AVX-512."""
+    return jnp.sqrt(1 / x)
+
+
 def stored(x: Array) -> Array:
     """Return `x`, computed once.
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.arithmetic import stored
+from cdajax.arithmetic import inverse_root, stored
 from cdajax.calibration.mixed import Surrogate
 from cdajax.kernels.mixed.noise import Noise
 from cdajax.kernels.mixed.point import Point
@@ -20,7 +20,7 @@ def propose(
     The normal draw has correlation `relaxation` with the current effect, as in `cdajax.kernels.steps.draw_gaussian`.
     """
     latent = tilted_inverse_gaussian(noise.magnitude, noise.choice, surrogate.shape, tilt_root(tilt))
-    sd = 1 / jnp.sqrt(latent * surrogate.gain**2 + prior_precision)
+    sd = inverse_root(latent * surrogate.gain**2 + prior_precision)
     slope = latent * surrogate.gain * tilt + surrogate.linear + prior_precision * effects
     return sd * ((1 - relaxation**2) ** 0.5 * noise.normal - (1 - relaxation) * sd * slope)
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cdajax.arithmetic import inverse_root
 from cdajax.calibration.mixed import Calibration
 from cdajax.kernels.mixed.noise import Noise
 from cdajax.kernels.mixed.point import Point
@@ -66,7 +67,7 @@ class Transport(NamedTuple):
         """Invert `scores`. `fixed_part` is that of `phi`: the caller often has it already."""
         theta, log_sds, effects = phi[: -len(scores)], phi[-len(scores) :], []  # type: ignore[var-annotated]
         for k, score in enumerate(scores):
-            sd = 1 / jnp.sqrt(self.precisions(k, log_sds))
+            sd = inverse_root(self.precisions(k, log_sds))
             effects.append(sd * (sd * self.pull(k, theta, fixed_part, effects) + score))
         return Unknowns(theta, log_sds, tuple(effects))
 
