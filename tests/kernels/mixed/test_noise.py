@@ -4,10 +4,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdajax.arithmetic import log, sine
+from cdajax.arithmetic import inverse_root, log, sine
 from cdajax.kernels.mixed.noise import draw_noise
 from cdajax.random.noise import split_mix
 from cdajax.random.streams import fast_key
+
+
+def test_the_inverse_root_is_right_and_is_not_rewritten():
+    x = np.geomspace(1e-300, 1e300, 101)
+    compiled = jax.jit(inverse_root).lower(x).compile()
+    np.testing.assert_allclose(compiled(x), x**-0.5, rtol=1e-15)
+    assert " rsqrt(" not in compiled.as_text()
 
 
 def test_log_and_sine_are_exact_to_rounding():
