@@ -122,7 +122,7 @@ def test_a_planted_bug_is_caught(bug, monkeypatch, fresh_programs):
     assert errors_against_truth(draws_of(result), *truth_of("logit")).max() > 2 * Z_LIMIT
 
 
-@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("degree", [pytest.param(2, marks=pytest.mark.long), 3])
 def test_either_degree_is_exact_and_a_wrong_cubic_term_is_caught(degree, monkeypatch):
     force_degree(monkeypatch, degree)
     assert_exact(run(flat_model(), radius=4.0), truth_of("logit"))
