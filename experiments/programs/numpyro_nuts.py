@@ -14,7 +14,7 @@ from experiments.programs import Fit, share_after_warmup
 from experiments.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, read_problem
 
 # On a larger design, JAX 0.12's library kernels use up all memory in this loop. XLA's own do not, and are faster there.
-_LEAKS_ABOVE = 1_000_000
+_LEAKS_ABOVE_ENTRIES, _LEAKS_ABOVE_GROUPED_ROWS = 1_000_000, 50_000
 _INVERSE_LINKS: dict[str, Any] = {
     "probit": jax.scipy.special.ndtr,
     "cloglog": lambda eta: -jax.numpy.expm1(-jax.numpy.exp(eta)),
@@ -44,7 +44,7 @@ def _model(family: str, link: str, levels: dict[str, int], data: dict[str, Any])
 
 def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int) -> Fit:
     problem = read_problem(spec)
-    if problem.X.size > _LEAKS_ABOVE:
+    if problem.X.size > _LEAKS_ABOVE_ENTRIES or (problem.groups and len(problem.y) > _LEAKS_ABOVE_GROUPED_ROWS):
         os.environ["XLA_FLAGS"] = "--xla_cpu_experimental_ynn_fusion_type="
     numpyro.set_host_device_count(chains)
     numpyro.enable_x64()
