@@ -85,7 +85,7 @@ def findings(tables: Tables) -> list[Finding]:
 
     why = (
         "DA's figures are upper bounds: a short chain that does not mix still shows a few effective draws. Adapted CDA "
-        "is frozen at one random draw, the same seed's at every n, and mixes far better if frozen at the mode."
+        "is frozen at one random draw, the same seed's at every n, and mixes poorly if that draw lies in a tail."
     )
     return [
         Finding("Events, by n", "about 10", measures.listing(by_size["events"].max().rename("{:.0e}".format))),
