@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import factorial, zeta
 
-from cdajax.arithmetic import polynomial, stored
+from cdajax.arithmetic import inverse_root, polynomial, stored
 
 # The closed forms cancel at small tilts.
 _SERIES_BELOW, _SERIES_TERMS = 1.0, 12
@@ -27,7 +27,7 @@ def approximate_quantile(normal: Array, shape: Array, tilt: Array) -> Array:
     mean = 0.5 * shape * jnp.tanh(0.5 * tilt) / tilt
     variance, *higher = _relative_cumulants(tilt)
     # The coefficient of variation. Each cumulant above the second is standardised by one more power of it.
-    spread = jnp.sqrt(variance) / jnp.sqrt(shape)
+    spread = jnp.sqrt(variance) * inverse_root(shape)
     standardised = [ratio * spread**power for power, ratio in enumerate(higher, start=1)]
     return mean + mean * (spread * _expansion(normal, *standardised))
 
