@@ -10,44 +10,48 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Term = Callable[[Array, Any, Any], Array]
+Term = Callable[[Array, Any, Any], Any]
 
 
-def pooled_sum(term: Term, count: Array, own: Any, shared: Any, *, most_at_once: int) -> Array:
-    """Return the sum of ``term(j, own, shared)`` over j < `count`.
+def pooled_sum(term: Term, count: Array, own: Any, shared: Any, *, most_at_once: int) -> Any:
+    """Return the sum of ``term(j, own, shared)``, a pytree of scalars, over j < `count`.
 
     Under `vmap`, the terms of all chains form one queue, which is worked off `most_at_once` at a time. `term` must get
     every traced value through `own`, which differs between chains, or `shared`, which usually does not.
     """
-    dtype = jax.eval_shape(term, count, own, shared).dtype
+    shapes = jax.eval_shape(term, count, own, shared)
+    all_batched = jax.tree.map(lambda _: True, shapes)
 
-    def alone(count: Array, own: Any, shared: Any) -> Array:
-        return lax.fori_loop(0, count, lambda j, total: total + term(j, own, shared), jnp.zeros((), dtype))
+    def zeros(*shape: int) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(shape, leaf.dtype), shapes)
+
+    def alone(count: Array, own: Any, shared: Any) -> Any:
+        return lax.fori_loop(0, count, lambda j, total: jax.tree.map(jnp.add, total, term(j, own, shared)), zeros())
 
     batchable = jax.custom_batching.custom_vmap(alone)
 
     @batchable.def_vmap
-    def together(num_chains: int, is_batched: list, counts: Array, own: Any, shared: Any) -> tuple[Array, bool]:
+    def together(num_chains: int, is_batched: list, counts: Array, own: Any, shared: Any) -> tuple[Any, Any]:
         if any(jax.tree.leaves(is_batched[2])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-            return jax.vmap(alone, axes)(counts, own, shared), True
+            return jax.vmap(alone, axes)(counts, own, shared), all_batched
 
         counts = jnp.broadcast_to(counts, (num_chains,))
         ends = jnp.cumsum(counts)
         width = min(num_chains, most_at_once)
         method = "compare_all" if num_chains <= 64 else "scan_unrolled"
 
-        def one_term(place: Array, chain: Array) -> Array:
+        def one_term(place: Array, chain: Array) -> Any:
             its_own = jax.tree.map(lambda leaf, flag: jnp.asarray(leaf)[chain] if flag else leaf, own, is_batched[1])
             return term((place - ends[chain] + counts[chain]).astype(counts.dtype), its_own, shared)
 
-        def one_round(index: Array, totals: Array) -> Array:
+        def one_round(index: Array, totals: Any) -> Any:
             places = index * width + jnp.arange(width, dtype=index.dtype)
             # Places past the end of the queue name a chain that does not exist, and their terms are dropped.
             chains = jnp.searchsorted(ends, places, side="right", method=method)
             values = jax.vmap(one_term)(places, jnp.minimum(chains, num_chains - 1))
-            return totals.at[chains].add(values, mode="drop")
+            return jax.tree.map(lambda total, value: total.at[chains].add(value, mode="drop"), totals, values)
 
-        return lax.fori_loop(0, -(-ends[-1] // width), one_round, jnp.zeros(num_chains, dtype)), True
+        return lax.fori_loop(0, -(-ends[-1] // width), one_round, zeros(num_chains)), all_batched
 
     return batchable(count, own, shared)

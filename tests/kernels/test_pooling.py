@@ -36,3 +36,14 @@ def test_only_the_chains_with_work_pay_for_it():
     one = lambda count, own: pooled_sum(term, count, own, (), most_at_once=1)  # noqa: E731
     jax.block_until_ready(jax.vmap(one)(jnp.zeros(100, int).at[42].set(1), jnp.arange(100.0)))
     assert calls == [42.0]
+
+
+def test_a_pytree_is_summed_leaf_by_leaf():
+    def both(count):
+        return pooled_sum(lambda j, own, shared: (j / 2, (j > 1).astype(jnp.int32)), count, (), (), most_at_once=2)
+
+    halves, tallies = jax.vmap(both)(jnp.array([0, 5, 3]))
+    assert halves.tolist() == [0, 5, 1.5]
+    assert tallies.tolist() == [0, 3, 1]
+    assert tallies.dtype == jnp.int32
+    assert both(jnp.int32(5)) == (5, 3)
