@@ -13,6 +13,7 @@ from cdajax.adaptation.plan import Plan
 from cdajax.adaptation.starts import starts_for
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Sampler
+from cdajax.kernels.lanes import without_deadlock
 from cdajax.random.streams import fast_key
 
 Supplied: TypeAlias = SamplingAlgorithm | Callable[[Any], SamplingAlgorithm]
@@ -87,5 +88,5 @@ def plan_supplied(
     starts = starts_for(model, start_key, chains)
     parameters = {"seed": jax.random.bits(init_key, dtype=jnp.uint32)}
     settings = (("algorithm", build_algorithm(supplied, model)),)
-    sampler = Sampler(adapt_interface, model, parameters, settings, bool(vectorize))
+    sampler = without_deadlock(Sampler(adapt_interface, model, parameters, settings, bool(vectorize)), starts)
     return Plan(NAME, sampler, starts, _BURN_IN if warmup is None else warmup)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cdajax.linear_algebra import eigh
 from cdajax.models.rows import Rows, sum_over_rows
 
 _RIDGE = 1e-3
@@ -52,7 +53,7 @@ def select_rows(scores: Array, size: int) -> tuple[Array, Array]:
 
 
 def _matrix_power(matrix: Array, power: float, floor: float) -> Array:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return (vectors * jnp.maximum(values, floor) ** power) @ vectors.T
 
 

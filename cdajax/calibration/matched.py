@@ -10,6 +10,7 @@ from cdajax.calibration.compression import restore_hessian, select_rows
 from cdajax.calibration.latents import Latent, find_latent
 from cdajax.compiling import jit_with_option
 from cdajax.errors import InputError, check_count
+from cdajax.linear_algebra import cholesky, solve_triangular
 from cdajax.models import likelihood
 from cdajax.models.priors import StandardPrior
 from cdajax.models.regression import Position, Regression
@@ -111,8 +112,8 @@ def _match_rows(
 def _calibrate(model: Regression, position: Position, latent: Latent, size: int) -> Calibration:
     width, center = len(model.names), model.flatten(position)
     of_rows, posterior = model.expand(center)
-    whitening = jnp.linalg.cholesky(posterior.hessian).T
-    scale = jax.scipy.linalg.solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))
+    whitening = cholesky(posterior.hessian).T
+    scale = solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))
     prior = model.prior.in_frame(center, scale)
 
     # `scale` is upper triangular, so the rows act on the first coordinates and a dispersion is left with a Gaussian.

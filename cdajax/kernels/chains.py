@@ -23,7 +23,8 @@ class Sampler:
     """A kernel with its data, as a pytree: ``factory(model, **parameters, **dict(settings))`` is its algorithm.
 
     `parameters` are traced. `settings` are hashable values that shape the program. The algorithm's state needs a
-    `position`, and its info an `acceptance_rate`. Chains run under `vmap`, or in turn if `vectorize` is false.
+    `position`, and its info an `acceptance_rate`. Chains run under `vmap`, or in turn if `vectorize` is false. On a
+    CPU they are split between threads, unless `threaded` is false.
     """
 
     factory: Callable[..., SamplingAlgorithm] = field(metadata={"static": True})
@@ -31,6 +32,7 @@ class Sampler:
     parameters: dict[str, Any]
     settings: tuple[tuple[str, Any], ...] = field(default=(), metadata={"static": True})
     vectorize: bool = field(default=True, metadata={"static": True})
+    threaded: bool = field(default=True, metadata={"static": True})
 
     def algorithm(self) -> SamplingAlgorithm:
         return self.factory(self.model, **self.parameters, **dict(self.settings))

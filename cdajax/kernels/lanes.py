@@ -6,6 +6,7 @@ XLA runs a step's small operations one after another, so the chains are split in
 import inspect
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 
 from cdajax.compiling import jit_with_option
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
+from cdajax.linear_algebra import batched_lapack_calls
 
 
 def count_cores() -> int:
@@ -24,6 +26,25 @@ def count_cores() -> int:
 def count_lanes(num_chains: int) -> int:
     """Return the most lanes that the cores allow. Lanes of one width share one compiled program."""
     return max(lanes for lanes in range(1, count_cores() + 1) if num_chains % lanes == 0)
+
+
+def _batches_lapack(sampler: Sampler, positions: Any) -> bool:
+    def first_step(sampler: Sampler, positions: Any) -> Any:
+        algorithm = sampler.algorithm()
+        return sampler.over_chains(lambda start: algorithm.step(jax.random.key(0), algorithm.init(start)), positions)
+
+    return bool(batched_lapack_calls(jax.jit(first_step).lower(sampler, positions)))
+
+
+def without_deadlock(sampler: Sampler, positions: Any) -> Sampler:
+    """Arrange the chains of a kernel that may not use `cdajax.linear_algebra`, so that they do not hang as told there.
+
+    If `vmap` makes a batch of its LAPACK calls, the chains take turns. If one chain makes a batch, they share a thread.
+    """
+    if jax.__version_info__ >= (0, 12) or not _batches_lapack(sampler, positions):
+        return sampler
+    in_turn = replace(sampler, vectorize=False)
+    return replace(in_turn, threaded=not _batches_lapack(in_turn, positions))
 
 
 def _on_host(function: Any, *trees: Any) -> Any:
@@ -52,7 +73,7 @@ def advance_in_lanes(
     is_wide, device, steps = jax.enable_x64.value, jax.default_device.value, (first, count, thin, length, keep)
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
         return advance(sampler, keys, states, *steps, moments)
-    lanes = count_lanes(len(keys))
+    lanes = count_lanes(len(keys)) if sampler.threaded else 1
     program = jit_with_option(inspect.unwrap(advance), ("length", "keep"), "xla_cpu_prefer_vector_width", 512)
 
     def run(lane: int) -> Stretch:

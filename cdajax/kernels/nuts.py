@@ -11,6 +11,7 @@ from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
+from cdajax.linear_algebra import solve_triangular
 from cdajax.models.differences import loss_rise
 from cdajax.models.regression import Position, Regression
 
@@ -67,6 +68,6 @@ def as_top_level_api(
 ) -> SamplingAlgorithm:
     return in_coordinates(
         blackjax.nuts(partial(whitened_logdensity, model, center, scale, columns), step_size, inverse_mass_matrix),
-        lambda position: jax.scipy.linalg.solve_triangular(scale, model.flatten(position) - center),
+        lambda position: solve_triangular(scale, model.flatten(position) - center),
         lambda whitened: model.unflatten(center + scale @ whitened),
     )

@@ -4,8 +4,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from cdajax.linear_algebra import perturbed_solve
 from cdajax.models.priors import StandardPrior
 from cdajax.random.noise import normal, open_uniform
 
@@ -18,12 +19,8 @@ def draw_gaussian(key: Array, precision: Array, pull: Array, current: Array, rel
     The draw has correlation `relaxation` with `current`. Any value in (−1, 1) is reversible for that normal, and a
     negative one cancels the positive correlation that latent variables bring to a Gibbs sweep.
     """
-    factor = lax.linalg.cholesky(precision, symmetrize_input=False)
-    noise = normal(key, len(pull), pull.dtype)
-    whitened = lax.linalg.triangular_solve(factor, pull[:, None], left_side=True, lower=True)
-    whitened = (1 - relaxation) * whitened + (1 - relaxation**2) ** 0.5 * noise[:, None]
-    fresh = lax.linalg.triangular_solve(factor, whitened, left_side=True, lower=True, transpose_a=True)
-    return relaxation * current + fresh[:, 0]
+    noise = (1 - relaxation**2) ** 0.5 * normal(key, len(pull), pull.dtype)
+    return relaxation * current + perturbed_solve(precision, (1 - relaxation) * pull, noise)
 
 
 def draw_prior_gaussian(key: Array, prior: StandardPrior, x: Array) -> tuple[Array, Array]:

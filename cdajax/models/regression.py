@@ -11,6 +11,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from cdajax.families.base import Family
+from cdajax.linear_algebra import solve
 from cdajax.models import likelihood
 from cdajax.models.likelihood import Quadratic
 from cdajax.models.mode import minimize
@@ -132,7 +133,7 @@ class Regression:
         if self.family.dispersion is not None:
             gradient += jax.grad(self.shared_loss)(theta)
             corner = hessian[-1, -1] + jax.hessian(self.shared_loss)(theta)[-1, -1]
-            explained = hessian[-1, :-1] @ jnp.linalg.solve(hessian[:-1, :-1], hessian[-1, :-1])
+            explained = hessian[-1, :-1] @ solve(hessian[:-1, :-1], hessian[-1, :-1])
             hessian = hessian.at[-1, -1].set(jnp.maximum(corner, explained + _LEAST_DISPERSION_PRECISION))
         return rows, Quadratic(value, gradient, hessian)
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from cdajax.kernels.paper import sweep
 from cdajax.kernels.paper.sweep import Info
+from cdajax.linear_algebra import cholesky, solve_triangular
 from cdajax.models.regression import Position, Regression
 
 
@@ -27,7 +27,7 @@ class MetropolisState(NamedTuple):
 def _state_at(model: Regression, theta: Array, factor: Array | None) -> MetropolisState:
     if factor is None:
         value, _, hessian = model.expand(theta)[1]
-        return MetropolisState(model.unflatten(theta), theta, -value, jnp.linalg.cholesky(hessian))
+        return MetropolisState(model.unflatten(theta), theta, -value, cholesky(hessian))
     logdensity = model.prior.logdensity(theta) - model.shared_loss(theta) - model.loss(theta)
     return MetropolisState(model.unflatten(theta), theta, logdensity, jnp.asarray(factor))
 
@@ -47,7 +47,8 @@ def build_kernel() -> Callable[..., tuple[MetropolisState, Info]]:
     ) -> tuple[MetropolisState, Info]:
         normal_key, accept_key = jax.random.split(rng_key)
         noise = scale * jax.random.normal(normal_key, state.theta.shape, state.theta.dtype)
-        proposed = _state_at(model, state.theta + solve_triangular(state.factor, noise, lower=True, trans="T"), factor)
+        step = solve_triangular(state.factor, noise, lower=True, transpose=True)
+        proposed = _state_at(model, state.theta + step, factor)
         hastings = log_proposal(proposed, state, scale) - log_proposal(state, proposed, scale)
         return sweep.decide(accept_key, proposed.logdensity - state.logdensity + hastings, state, proposed)
 

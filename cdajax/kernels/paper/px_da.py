@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from cdajax.calibration.paper.augmentations import Probit
 from cdajax.kernels.paper import sweep
 from cdajax.kernels.paper.sweep import Info, State, Surrogate, init
 from cdajax.kernels.steps import accept, draw_prior_gaussian
+from cdajax.linear_algebra import cholesky, solve_triangular
 from cdajax.models.regression import Regression
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
@@ -45,13 +45,13 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
         linear = jnp.zeros((), latents.dtype)
         if rows.offset is not None:
             pull, linear = pull - (rows.size * rows.offset) @ rows.design, totals @ rows.offset
-        root = jnp.linalg.cholesky(precision + prior_precision)
+        root = cholesky(precision + prior_precision)
         scaled, fixed = solve_triangular(root, jnp.stack([totals @ rows.design, pull], axis=1), lower=True).T
 
         quadratic, linear = (latents**2).sum() - scaled @ scaled, linear + scaled @ fixed
         factor, probability, is_accepted = draw_factor(factor_key, len(latents), quadratic, linear)
         whitened = factor * scaled + fixed + jax.random.normal(normal_key, fixed.shape, fixed.dtype)
-        theta = solve_triangular(root, whitened, lower=True, trans="T")
+        theta = solve_triangular(root, whitened, lower=True, transpose=True)
         return sweep.take(state, sweep.state_at(model, theta))[0], Info(probability, is_accepted)
 
     return kernel

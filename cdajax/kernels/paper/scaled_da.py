@@ -8,14 +8,13 @@ ratio reduces to exp((1 − 1/α)(‖u‖² − ‖u′‖²)).
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from cdajax.calibration.paper.augmentations import Augmentation, find_augmentation
 from cdajax.kernels.paper import sweep
 from cdajax.kernels.paper.sweep import Info, State, Surrogate, init
+from cdajax.linear_algebra import cholesky, solve_triangular
 from cdajax.models.regression import Regression
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
@@ -31,10 +30,10 @@ def build_kernel(augmentation: Augmentation) -> Callable[..., tuple[State, Info]
     ) -> tuple[State, Info]:
         latent_key, normal_key, accept_key = jax.random.split(rng_key, 3)
         precision, pull = sweep.draw_conditional(latent_key, augmentation, surrogate, model.prior, state.theta)
-        factor = jnp.linalg.cholesky(precision)
+        factor = cholesky(precision)
         old = -solve_triangular(factor, pull, lower=True)
         step = alpha * (jax.random.normal(normal_key, old.shape, old.dtype) - old)
-        theta = state.theta + solve_triangular(factor, step, lower=True, trans="T")
+        theta = state.theta + solve_triangular(factor, step, lower=True, transpose=True)
         return sweep.decide(accept_key, log_ratio(alpha, old, old + step), state, sweep.state_at(model, theta))
 
     return kernel
