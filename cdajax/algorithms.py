@@ -13,8 +13,7 @@ from jax import Array
 from cdajax.adaptation import cda as regression_adaptation
 from cdajax.adaptation import mixed as mixed_adaptation
 from cdajax.errors import InputError, check_count
-from cdajax.kernels import cda as regression_kernel
-from cdajax.kernels.mixed import cda as mixed_kernel
+from cdajax.kernels.foreign import guarded_algorithm
 from cdajax.models.mixed import Mixed
 from cdajax.sampling.captured import in_precision
 
@@ -42,6 +41,10 @@ def cda(model: Any, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     fast way to run many chains. Its state has a `position`, and its info an `acceptance_rate` and `is_accepted`. A
     state belongs to its parameters: after changing them, call `init` again.
 
+    With parameters that were tuned on another model, the kernel samples this model's posterior, more slowly, or it
+    raises an `InputError` that says to warm up again. Where the model is an argument of a compiled function and
+    nothing can be raised, every position is NaN instead.
+
     Examples
     --------
     >>> import cdajax, jax
@@ -53,8 +56,7 @@ def cda(model: Any, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     (2,)
     """
     model, args, parameters = _in_callers_precision((model, args, parameters))
-    kernel: Any = mixed_kernel if isinstance(model, Mixed) else regression_kernel
-    return kernel.as_top_level_api(model, *args, **parameters)
+    return guarded_algorithm(model, *args, **parameters)
 
 
 def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:

@@ -11,7 +11,7 @@ from unittest import mock
 import jax
 
 import cdajax
-from cdajax.adaptation.survey import surrogate_size, survey_rows
+from cdajax.adaptation.survey import surrogate_sizes, survey_rows
 from cdajax.adaptation.thinning import build_thinning
 from cdajax.calibration.matched import calibrate_once
 from cdajax.models import regression
@@ -33,7 +33,7 @@ def _set_up(model: Any) -> Any:
     model = replace(model)  # a model remembers its mode
     data = jax.device_put(model)
     survey = survey_rows(data, *model.laplace)
-    size = surrogate_size(data, survey)
+    size = surrogate_sizes(data, survey)[0]
     return build_thinning(data, survey), calibrate_once(data, model.initial_position(), "inverse_gaussian", size)
 
 

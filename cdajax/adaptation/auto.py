@@ -21,6 +21,10 @@ def plan_auto(model: Regression, key: Array, chains: int, warmup: int | None) ->
     """Pilot CDA, and pilot NUTS too unless it could not win. The plan's `sampler_reason` says what decided."""
     cda_key, nuts_key, pilot_key = split_on_host(key, 3)
     plan, pilot = plan_cda_with_pilot(model, cda_key, chains, warmup)
+    if plan.sampler.parameters["jumps"] is not None:
+        return plan._replace(notes={"sampler_reason": "the posterior has several modes, which NUTS would not cross"})
+    if plan.sampler.parameters["lines"] is not None:
+        return plan._replace(notes={"sampler_reason": "the posterior has a tail that NUTS is slow to reach"})
     # Both costs are in gradients of the full log density per effective draw.
     gradient = gradient_cost(*model.rows.design.shape)
     cost = cda_cost(plan.sampler, pilot) / pilot.efficiency() / gradient

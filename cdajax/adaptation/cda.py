@@ -1,4 +1,4 @@
-"""Warm-up for the default kernel: calibrate at the mode, try it, and add a trajectory if the posterior is hard."""
+"""Warm-up for the default kernel: calibrate at the mode, and add the moves that tails, walls and modes call for."""
 
 import math
 from collections.abc import Mapping
@@ -12,13 +12,16 @@ from jax import Array
 
 from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, first_chains, run_pilot
 from cdajax.adaptation.plan import Plan, dispersed_starts
-from cdajax.adaptation.survey import Survey, build_guide, surrogate_size, survey_rows
+from cdajax.adaptation.survey import Survey, build_guide, surrogate_sizes, survey_rows
+from cdajax.adaptation.tails import Tails, probe_tails, suspect_directions
 from cdajax.adaptation.thinning import build_thinning
 from cdajax.calibration.latents import find_latent
-from cdajax.calibration.matched import calibrate_once
+from cdajax.calibration.matched import Calibration, calibrate_once
 from cdajax.errors import InputError, check_count, check_names
 from cdajax.kernels import cda
 from cdajax.kernels.chains import Sampler, start_chains
+from cdajax.kernels.jumps import plan_jumps
+from cdajax.kernels.lines import MOST_LINES_PER_STEP
 from cdajax.kernels.trajectory import Trajectory
 from cdajax.models.regression import Position, Regression
 from cdajax.random.streams import split_on_host
@@ -91,6 +94,21 @@ def _tune_trajectory(
     return steered(step_size), run_pilot(steered(step_size), last_key, positions, num_steps)
 
 
+def _calibrate(
+    model: Regression, data: Regression, sizes: list[int], directions: np.ndarray, latent: str
+) -> tuple[Calibration, Tails]:
+    """Return the first surrogate that reaches every tail, or else the smallest of those that miss the fewest."""
+    tried = []
+    for size in sizes:
+        calibration = calibrate_once(data, model.initial_position(), latent, size)
+        tails = probe_tails(data, calibration, directions)
+        tried.append((calibration, tails))
+        # More rows do nothing for a heavy tail, or for a dispersion's.
+        if not (tails.is_missed & ~tails.is_heavy).any() or (size and model.family.dispersion is not None):
+            return tried[-1]
+    return min(tried, key=lambda pair: (pair[1].is_missed & ~pair[1].is_heavy).sum())
+
+
 def _tune(
     model: Regression,
     key: Array,
@@ -99,30 +117,43 @@ def _tune(
     position: Position | None,
     chains: int = PILOT_CHAINS,
 ) -> tuple[Sampler, Pilot]:
-    """Return the tuned kernel and its last pilot. Each stage of warm-up runs four chains for `num_steps` steps."""
+    """Return the tuned kernel and its last pilot, for which chains stay in the heaviest mode."""
+    sampler, pilot = _tune_within_mode(model, key, num_steps, options, position, chains)
+    return _with(sampler, jumps=plan_jumps(model.modes, np.asarray(sampler.parameters["calibration"].center))), pilot
+
+
+def _tune_within_mode(
+    model: Regression, key: Array, num_steps: int, options: Options, position: Position | None, chains: int
+) -> tuple[Sampler, Pilot]:
+    """Each stage of warm-up runs four chains for `num_steps` steps."""
     num_steps = max(num_steps, _LEAST_PILOT)
     start_key, pilot_key, *tuning_keys = split_on_host(key, 3 + _REFITS)
     data = jax.device_put(model)
     survey = survey_rows(data, *model.laplace, options.radius)
     thinning = build_thinning(data, survey)
-    size = surrogate_size(data, survey) if options.size is None else options.size
+    sizes = surrogate_sizes(data, survey) if options.size is None else [options.size]
+    directions = suspect_directions(model, survey)
     del survey  # three arrays of length n, which only a hard posterior needs again
-    calibration = calibrate_once(data, model.initial_position(), options.latent, size)
-    parameters = {"calibration": calibration, "thinning": thinning, "trajectory": None}
+    calibration, tails = _calibrate(model, data, sizes, directions, options.latent)
+    lines = tails.lines(tails.is_missed | tails.is_heavy)
+    parameters = {"calibration": calibration, "thinning": thinning, "trajectory": None, "lines": lines, "jumps": None}
     sampler = Sampler(cda.as_top_level_api, data, parameters, (("num_sweeps", options.num_sweeps),))
     is_shared = chains <= _MOST_SHARED_CHAINS and len(model.names) <= _MOST_SHARED_COLUMNS
-    starts = dispersed_starts(model, start_key, max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS)
+    starts = dispersed_starts(model, start_key, max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS, most_modes=1)
     if position is not None:
         starts = jax.tree.map(lambda all_chains, first: np.concatenate([first[None], all_chains[1:]]), starts, position)
 
     # The surrogate is Gaussian in a dispersion, whose true tails are heavier, and a pilot is too short to show that.
-    is_hard = model.family.dispersion is not None if options.trajectory is None else options.trajectory
+    is_hard = model.family.dispersion is not None or (tails.is_missed & ~tails.is_heavy).sum() > MOST_LINES_PER_STEP
+    is_hard = is_hard if options.trajectory is None else options.trajectory
     if not is_hard:
         pilot = run_pilot(sampler, pilot_key, starts, num_steps)
         if options.trajectory is False or pilot.efficiency() >= _EASY_EFFICIENCY:
             return sampler, pilot
         starts = pilot.positions
 
+    # A trajectory follows the true slope into any tail, but is too slow to cross a heavy one.
+    sampler = _with(sampler, lines=tails.lines(tails.is_heavy))
     survey, starts = survey_rows(data, *model.laplace, options.radius), first_chains(starts)
     sampler, pilot = _tune_trajectory(sampler, survey, tuning_keys[0], starts, len(survey.center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from cdajax.kernels.chains import Sampler
+from cdajax.models.modes import MOST_MODES, TELLING_WEIGHT
 from cdajax.models.regression import Position, Regression
 from cdajax.random.streams import host_generator
 
@@ -38,12 +39,17 @@ class Plan(NamedTuple):
     notes: Mapping[str, Any] = {}
 
 
-def dispersed_starts(model: Regression, key: Array, chains: int) -> Position:
-    """Draw starting points from a widened Laplace approximation, so that R-hat can tell if the chains have met."""
-    center, scale = model.laplace
-    return positions_at(
-        model, center + _OVERDISPERSION * host_generator(key).normal(size=(chains, len(center))) @ scale.T
-    )
+def dispersed_starts(model: Regression, key: Array, chains: int, most_modes: int = MOST_MODES) -> Position:
+    """Draw starting points from widened Laplace approximations, so that R-hat can tell if the chains have met.
+
+    The chains take turns at the first `most_modes` modes that matter.
+    """
+    centers, scales, weights, *_ = model.modes
+    thetas = _OVERDISPERSION * host_generator(key).normal(size=(chains, centers.shape[1]))
+    telling = np.flatnonzero(weights >= min(TELLING_WEIGHT, weights[0]))[:most_modes]
+    for turn, mode in enumerate(telling):
+        thetas[turn :: len(telling)] = centers[mode] + thetas[turn :: len(telling)] @ scales[mode].T
+    return positions_at(model, thetas)
 
 
 def positions_at(model: Regression, thetas: np.ndarray) -> Position:

@@ -89,14 +89,16 @@ def power_of_two(least: float, step: int = 1) -> int:
     return 2 ** (step * math.ceil(math.log2(max(least, 1)) / step))
 
 
-def surrogate_size(model: Regression, survey: Survey) -> int:
-    """Choose enough rows that sampling them adds little to the surrogate's error, or none if a normal would do."""
-    roughness = np.minimum(survey.typical, 1).sum(dtype=float)
-    if roughness < _NORMAL_ROUGHNESS * min(len(model.names), 8):
-        return 0
-    return power_of_two(
-        np.clip(ROWS_PER_ROUGHNESS * roughness**2, max(3 * len(model.names), 16), max(5 * len(model.names), 128))
-    )
+def surrogate_sizes(model: Regression, survey: Survey) -> list[int]:
+    """Return the sizes to try in turn, until a surrogate reaches the tails.
+
+    The first is none if a normal might do. Then come enough rows that sampling them adds little to the surrogate's
+    error, and then four times as many.
+    """
+    roughness, width = np.minimum(survey.typical, 1).sum(dtype=float), len(model.names)
+    size = power_of_two(np.clip(ROWS_PER_ROUGHNESS * roughness**2, max(3 * width, 16), max(5 * width, 128)))
+    normal = [0] if roughness < _NORMAL_ROUGHNESS * min(width, 8) else []
+    return [*normal, size, *([4 * size] if size < len(survey.typical) else [])]
 
 
 def build_guide(model: Regression, survey: Survey) -> Expansion:

@@ -107,7 +107,7 @@ def build_thinning(model: Regression, survey: Survey) -> Thinning | None:
     most_rate = np.minimum(max(num_rows / 2, 4 * least_rate), RATES[-1])
     # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
     batch_size = power_of_two(np.clip(max(bounds[0], least_rate) / 4, 16, 256), step=2)
-    tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate
+    tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate, np.asarray(model.stamp)[0]
     expansion = survey.keep(model, heavy, np.ones(len(heavy)))
     if survey.degree == 3:
         expansion = expansion._replace(third=third_derivatives(model, survey.center, survey.scale, is_light))

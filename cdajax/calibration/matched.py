@@ -12,7 +12,6 @@ from cdajax.compiling import jit_with_option
 from cdajax.errors import InputError, check_count
 from cdajax.linear_algebra import cholesky, solve_triangular
 from cdajax.models import likelihood
-from cdajax.models.priors import StandardPrior
 from cdajax.models.regression import Position, Regression
 from cdajax.models.rows import Rows, map_over_rows
 
@@ -27,8 +26,8 @@ class Calibration:
     """A surrogate likelihood in the coordinates u = whitening @ (θ − center), where θ = center + scale @ u.
 
     Its loss is gᵀu + uᵀGu/2 + Σⱼ hⱼ·excess(ψⱼ, (Uu)ⱼ), where `gradient` is g (d,), `precision` is G (d, d), `design` is
-    U (m, d), `shape` is h (m,) and `tilt` is ψ (m,); see `cdajax.calibration.latents`. `prior` is the model's prior on
-    u, `loss` is the true loss at `center`, and `relaxation` is for `cdajax.kernels.steps.draw_gaussian`.
+    U (m, d), `shape` is h (m,) and `tilt` is ψ (m,); see `cdajax.calibration.latents`. `loss` is the true loss at
+    `center`, `relaxation` is for `cdajax.kernels.steps.draw_gaussian`, and `stamp` is that of the model.
     """
 
     center: Array
@@ -40,8 +39,8 @@ class Calibration:
     design: Array
     shape: Array
     tilt: Array
-    prior: StandardPrior
     relaxation: Array
+    stamp: Array
     latent: Latent = field(metadata={"static": True})
 
     def surrogate_loss(self, whitened: Array) -> Array:
@@ -114,7 +113,6 @@ def _calibrate(model: Regression, position: Position, latent: Latent, size: int)
     of_rows, posterior = model.expand(center)
     whitening = cholesky(posterior.hessian).T
     scale = solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))
-    prior = model.prior.in_frame(center, scale)
 
     # `scale` is upper triangular, so the rows act on the first coordinates and a dispersion is left with a Gaussian.
     wanted = scale[:width, :width].T @ of_rows.hessian[:width, :width] @ scale[:width, :width]
@@ -128,5 +126,5 @@ def _calibrate(model: Regression, position: Position, latent: Latent, size: int)
     relaxation = -jnp.clip(surplus, 0, _MOST_RELAXATION)
     loss = of_rows.value + model.shared_loss(center)
     return Calibration(
-        center, scale, whitening, loss, gradient, precision, design, shape, tilt, prior, relaxation, latent
+        center, scale, whitening, loss, gradient, precision, design, shape, tilt, relaxation, model.stamp, latent
     )

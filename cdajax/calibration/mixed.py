@@ -68,12 +68,14 @@ class TermCalibration(NamedTuple):
     """One term's part. `links` is keyed by the parent's position.
 
     Adding `twin` to θ does to the rows what adding 1 to all the term's effects does. It is None if nothing does.
+    `stamp` (2, 2) holds the stamps of the model's likelihood and of its terms.
     """
 
     surrogate: Surrogate
     follower: Follower
     links: dict[int, Link]
     twin: Leaf | None
+    stamp: Leaf
 
 
 Calibration = tuple[TermCalibration, ...]
@@ -165,6 +167,7 @@ def calibrate_mixed(model: Mixed, fit: Approximation) -> Calibration:
             follower(k),
             links(k),
             _twin(design, inverse_gram, term, len(fit.theta)),
+            np.stack([np.asarray(model.fixed.stamp)[0], model.stamp]),
         )
         for k, term in enumerate(terms)
     )

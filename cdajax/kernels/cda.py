@@ -6,16 +6,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array
+from jax import Array, lax
 
 from cdajax.calibration.expansion import Expansion
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.gibbs import sweep
+from cdajax.kernels.jumps import Jumps, jump, nearest_mode
+from cdajax.kernels.lines import MOST_LINES_PER_STEP, Lines, walk
 from cdajax.kernels.steps import accept, acceptance_probability
 from cdajax.kernels.thinning import Thinning, light_log_ratio
 from cdajax.kernels.trajectory import Trajectory, integrate
 from cdajax.models.regression import Position, Regression
-from cdajax.random.streams import fast_key, substreams
+from cdajax.random.noise import open_uniform
+from cdajax.random.streams import fast_key, substream, substreams
+
+_KEYS_PER_MOVE = 4
 
 
 class CDAState(NamedTuple):
@@ -41,6 +46,10 @@ class CDAInfo(NamedTuple):
     gibbs_acceptance_rate, leapfrog_acceptance_rate
         Only with a trajectory: the acceptance probability of the Gibbs proposal, and the one that the Hamiltonian
         proposal would have if the guide were exact.
+    broken_bounds
+        How many rows changed by more than the thinned accept allows for. Unless this is 0, the step was not exact.
+    mode
+        Only if the posterior has several modes: the one that the chain is now in, with 0 for the heaviest.
     """
 
     acceptance_rate: Array
@@ -48,6 +57,17 @@ class CDAInfo(NamedTuple):
     rows_read: Array
     gibbs_acceptance_rate: Array | None = None
     leapfrog_acceptance_rate: Array | None = None
+    broken_bounds: Array | int = 0
+    mode: Array | None = None
+
+    def then(self, later: "CDAInfo") -> "CDAInfo":
+        """Add a further move of the same step."""
+        return self._replace(
+            acceptance_rate=1 - (1 - self.acceptance_rate) * (1 - later.acceptance_rate),
+            is_accepted=self.is_accepted | later.is_accepted,
+            rows_read=self.rows_read + later.rows_read,
+            broken_bounds=self.broken_bounds + later.broken_bounds,
+        )
 
 
 def _known_loss(model: Regression, calibration: Calibration, thinning: Thinning | None, change: Array) -> Array:
@@ -62,8 +82,14 @@ def init(position: Position, model: Regression, calibration: Calibration, thinni
     return CDAState(position, change, _known_loss(model, calibration, thinning, change))
 
 
+@jax.default_matmul_precision("highest")
+def refresh(state: CDAState, model: Regression, calibration: Calibration, thinning: Thinning | None) -> CDAState:
+    """Return the state at the same θ, with the loss of this model."""
+    return state._replace(known_loss=_known_loss(model, calibration, thinning, state.change))
+
+
 def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]:
-    """Build a kernel that proposes by `num_sweeps` Gibbs sweeps on the surrogate, then along any trajectory."""
+    """Build a kernel that proposes by `num_sweeps` Gibbs sweeps on the surrogate, then by any other moves."""
 
     @jax.default_matmul_precision("highest")
     def kernel(
@@ -73,39 +99,59 @@ def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]
         calibration: Calibration,
         thinning: Thinning | None = None,
         trajectory: Trajectory | None = None,
+        lines: Lines | None = None,
+        jumps: Jumps | None = None,
     ) -> tuple[CDAState, CDAInfo]:
-        center, whitening = calibration.center, calibration.whitening
+        center, scale, whitening = calibration.center, calibration.scale, calibration.whitening
+        prior, root = model.prior.in_frame(center, scale), fast_key(rng_key)
+
+        def keys_of(move: Array | int) -> list[Array]:
+            return substreams(substream(root, move * _KEYS_PER_MOVE << 16), _KEYS_PER_MOVE)
 
         def judge(keys: list[Array], state: CDAState, new: Array, log_factor: Array) -> tuple[CDAState, CDAInfo]:
             """Accept with probability min(1, the likelihood ratio times exp(`log_factor`))."""
             proposed = CDAState(model.unflatten(center + new), new, _known_loss(model, calibration, thinning, new))
-            light, rows_read = light_log_ratio(keys[0], keys[1], model, thinning, center, state.change, new)
+            light, rows_read, broken = light_log_ratio(keys[0], keys[1], model, thinning, center, state.change, new)
             log_ratio = state.known_loss - proposed.known_loss + light + log_factor
             state, probability, is_accepted = accept(keys[2], log_ratio, state, proposed)
-            return state, CDAInfo(probability, is_accepted, rows_read)
+            return state, CDAInfo(probability, is_accepted, rows_read, broken_bounds=broken)
 
-        streams = substreams(fast_key(rng_key), 3 * (num_sweeps + 3))
-        *sweep_keys, gibbs_keys, path_keys, second_keys = (streams[j : j + 3] for j in range(0, len(streams), 3))
+        def judge_with_prior(
+            keys: list[Array], state: CDAState, info: CDAInfo, new: Array, log_factor: Array
+        ) -> tuple[CDAState, CDAInfo]:
+            prior_rise = prior.logdensity(whitening @ new) - prior.logdensity(whitening @ state.change)
+            state, later = judge(keys, state, new, log_factor + prior_rise)
+            return state, info.then(later)
+
         start = end = whitening @ state.change
-        for keys in sweep_keys:
-            end = sweep(keys, calibration, end)
+        for number in range(num_sweeps):
+            end = sweep(keys_of(number)[:3], calibration, prior, end)
         surrogate_rise = calibration.surrogate_loss(end) - calibration.surrogate_loss(start)
-        state, gibbs = judge(gibbs_keys, state, calibration.scale @ end, surrogate_rise)
-        if trajectory is None:
-            return state, gibbs
+        state, info = judge(keys_of(num_sweeps), state, scale @ end, surrogate_rise)
 
-        new, kinetic_fall, energy_fall = integrate(path_keys[0], model, trajectory, center, state.change)
-        prior_rise = calibration.prior.logdensity(whitening @ new) - calibration.prior.logdensity(
-            whitening @ state.change
-        )
-        state, second = judge(second_keys, state, new, kinetic_fall + prior_rise)
-        return state, CDAInfo(
-            1 - (1 - gibbs.acceptance_rate) * (1 - second.acceptance_rate),
-            gibbs.is_accepted | second.is_accepted,
-            gibbs.rows_read + second.rows_read,
-            gibbs.acceptance_rate,
-            acceptance_probability(energy_fall),
-        )
+        if trajectory is not None:
+            *keys, path_key = keys_of(num_sweeps + 1)
+            new, kinetic_fall, energy_fall = integrate(path_key, model, trajectory, center, state.change)
+            info = info._replace(
+                gibbs_acceptance_rate=info.acceptance_rate, leapfrog_acceptance_rate=acceptance_probability(energy_fall)
+            )
+            state, info = judge_with_prior(keys, state, info, new, kinetic_fall)
+
+        if lines is not None:
+            first = (open_uniform(keys_of(num_sweeps + 2)[0], (), start.dtype) * lines.num_lines).astype(jnp.int32)
+
+            def along_line(number: Array, carry: tuple[CDAState, CDAInfo]) -> tuple[CDAState, CDAInfo]:
+                (state, info), (*keys, walk_key) = carry, keys_of(num_sweeps + 4 + number)
+                step, log_factor = walk(walk_key, lines, (first + number) % lines.num_lines, whitening @ state.change)
+                return judge_with_prior(keys, state, info, state.change + scale @ step, log_factor)
+
+            state, info = lax.fori_loop(0, jnp.minimum(lines.num_lines, MOST_LINES_PER_STEP), along_line, (state, info))
+
+        if jumps is not None:
+            *keys, jump_key = keys_of(num_sweeps + 3)
+            state, info = judge_with_prior(keys, state, info, *jump(jump_key, jumps, state.change))
+            info = info._replace(mode=nearest_mode(jumps, state.change))
+        return state, info
 
     return kernel
 
@@ -116,14 +162,17 @@ def as_top_level_api(
     thinning: Thinning | None = None,
     trajectory: Trajectory | None = None,
     num_sweeps: int = 1,
+    *,
+    lines: Lines | None = None,
+    jumps: Jumps | None = None,
 ) -> SamplingAlgorithm:
-    """Bind the kernel to a model and its parameters. `cdajax.cda` documents them."""
+    """Bind the kernel to a model and the parameters that were tuned on it. `cdajax.cda` documents them."""
     kernel = build_kernel(num_sweeps)
 
     def init_fn(position: Position, rng_key: Array | None = None) -> CDAState:
         return init(position, model, calibration, thinning)
 
     def step_fn(rng_key: Array, state: CDAState) -> tuple[CDAState, CDAInfo]:
-        return kernel(rng_key, state, model, calibration, thinning, trajectory)
+        return kernel(rng_key, state, model, calibration, thinning, trajectory, lines, jumps)
 
     return SamplingAlgorithm(init_fn, step_fn)

@@ -15,6 +15,8 @@ from cdajax.random.streams import as_key, key_words, substream
 
 # Pilot runs and sampling use the same length, so that they share one compiled program.
 STRETCH_LENGTH = 1000
+# Statistics that add up over the steps of a draw, so that thinning hides none of them.
+COUNTED = {"broken_bounds"}
 
 
 @jax.tree_util.register_dataclass
@@ -114,6 +116,8 @@ def advance(
         states, values, stats = step(sampler, first + index, stretch.states)
         # Each step overwrites its draw's slot, so the last of every `thin` steps is the one that stays.
         store = lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, index // thin, 0)  # noqa: E731
+        for name in COUNTED.intersection(stats):
+            stats[name] += lax.dynamic_index_in_dim(stretch.stats[name], index // thin, keepdims=False)
         draws, stats = jax.tree.map(store, (stretch.draws, stretch.stats), (kept(values), stats))
         return Stretch(states, draws, stats, stretch.moments.including(values))
 

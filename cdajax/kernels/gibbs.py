@@ -5,6 +5,7 @@ from jax import Array
 
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.steps import draw_gaussian, draw_prior_gaussian
+from cdajax.models.priors import StandardPrior
 
 _MOST_OUTER_ENTRIES = 2**21
 
@@ -20,11 +21,11 @@ def _weighted_gram(design: Array, weights: Array) -> Array:
     return (weights @ (design[:, rows] * design[:, columns]))[places]
 
 
-def sweep(keys: list[Array], calibration: Calibration, whitened: Array) -> Array:
-    """Draw the latents given u = `whitened` (d,), then u given the latents. This is reversible for the surrogate."""
+def sweep(keys: list[Array], calibration: Calibration, prior: StandardPrior, whitened: Array) -> Array:
+    """Draw the latents given u = `whitened` (d,), then u given them. This is reversible for the surrogate × `prior`."""
     latent_key, prior_key, gaussian_key = keys
     design, shape, tilt = calibration.design, calibration.shape, calibration.tilt
-    prior_precision, prior_pull = draw_prior_gaussian(prior_key, calibration.prior, whitened)
+    prior_precision, prior_pull = draw_prior_gaussian(prior_key, prior, whitened)
     precision, pull = calibration.precision + prior_precision, prior_pull - calibration.gradient
     if len(shape):  # with no rows, all chains share one factorisation
         latents = calibration.latent.draw(latent_key, shape, tilt + design @ whitened)

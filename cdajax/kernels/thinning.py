@@ -17,12 +17,15 @@ from jax import Array
 from cdajax.calibration.expansion import Expansion
 from cdajax.families.base import Family
 from cdajax.kernels.pooling import pooled_sum
-from cdajax.models.differences import remainder_changes
+from cdajax.models.differences import remainder_changes, rounded_remainder_changes
 from cdajax.models.regression import Regression
 from cdajax.models.rows import Rows, sum_over_rows
 from cdajax.random.noise import word_pairs
 from cdajax.random.poisson import poisson_at_least
 from cdajax.random.streams import substream
+
+# A bound can be attained, and is itself rounded.
+_SLACK = 1.001
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +43,8 @@ class Thinning:
     least_rate, most_rate
         The mean number of rows to read is at least the first, which keeps the noise low. If it would exceed the second,
         or a point is beyond the last radius, all rows are read instead.
+    stamp
+        That of the likelihood which these tables stand in for.
     batch_size
         The rows that a chain reads at a time.
     """
@@ -51,6 +56,7 @@ class Thinning:
     bounds: Array
     least_rate: Array
     most_rate: Array
+    stamp: Array
     batch_size: int = field(metadata={"static": True})
 
 
@@ -72,7 +78,8 @@ def needed_rate(family: Family, thinning: Thinning, old: Array, new: Array) -> A
     return jnp.fmin(each[0] + each[1], jnp.maximum(*each) * largest / jnp.maximum(*squares))
 
 
-def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
+def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> tuple[Array, Array]:
+    """Return a batch's term in the log ratio, and how many of its rows changed by more than their bounds."""
     (key, old, new, rate, count), (rows, thinning) = own, shared
     num_tickets = 2 ** int(math.log2(rows.full_length(thinning.tickets)))  # less any padding of its shards
     ticket_bits, keep_bits = word_pairs(substream(key, batch), thinning.batch_size, rate.dtype)
@@ -80,11 +87,14 @@ def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Row
     places = jnp.where(is_spare, 0, ticket_bits & (num_tickets - 1))  # spare reads then stay in the cache
     index = rows.look_up(thinning.tickets, places.astype(jnp.int32)).astype(jnp.int32)
 
-    change = remainder_changes(family, rows.take(index), thinning.expansion.center, old, new, thinning.expansion.degree)
-    share = change / (rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype))
+    center, degree = thinning.expansion.center, thinning.expansion.degree
+    change, rounding = rounded_remainder_changes(family, rows.take(index), center, old, new, degree)
+    bound = rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype)
+    share, is_broken = change / bound, (jnp.abs(change) > _SLACK * bound + rounding) & ~is_spare
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
     is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward
-    return jnp.log(jnp.where(is_dropped | is_spare, 1, jnp.maximum(backward, 0) / forward).prod())
+    factors = jnp.where(is_dropped | is_spare, 1, jnp.maximum(backward, 0) / forward)
+    return jnp.log(factors.prod()), is_broken.sum(dtype=jnp.int32)
 
 
 def _full_log_ratio(family: Family, _: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
@@ -105,11 +115,14 @@ def light_log_ratio(
     origin: Array,
     old: Array,
     new: Array,
-) -> tuple[Array, Array]:
-    """Return the light rows' term in the log ratio from θ = `origin` + `old` to `origin` + `new`, and the rows read."""
+) -> tuple[Array, Array, Array]:
+    """Return the light rows' term in the log ratio from θ = `origin` + `old` to `origin` + `new`.
+
+    With it come the number of rows read, and the number of those that broke their bounds, which should be none.
+    """
     num_rows = model.rows.full_length(model.rows.y)
     if thinning is None:
-        return jnp.zeros((), old.dtype), jnp.int32(num_rows)
+        return jnp.zeros((), old.dtype), jnp.int32(num_rows), jnp.int32(0)
 
     old, new = thinning.expansion.shift(origin, old), thinning.expansion.shift(origin, new)
     needed = needed_rate(model.family, thinning, old, new)
@@ -119,8 +132,8 @@ def light_log_ratio(
 
     shared = jax.tree.map(jnp.asarray, (model.rows, thinning))
     batches, own = -(-count // thinning.batch_size), (rows_key, old, new, rate, count)
-    thinned = pooled_sum(partial(_batch_log_ratio, model.family), batches, own, shared, most_at_once=1024)
+    thinned, broken = pooled_sum(partial(_batch_log_ratio, model.family), batches, own, shared, most_at_once=1024)
     passes = (~is_thinned).astype(jnp.int32)
     full = pooled_sum(partial(_full_log_ratio, model.family), passes, (old, new), shared, most_at_once=1)
     heavy = thinning.expansion.rows
-    return thinned + full, jnp.where(is_thinned, count + (0 if heavy is None else len(heavy.y)), num_rows)
+    return thinned + full, jnp.where(is_thinned, count + (0 if heavy is None else len(heavy.y)), num_rows), broken

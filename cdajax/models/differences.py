@@ -20,6 +20,8 @@ from cdajax.models.rows import Rows, sum_over_rows
 # Up to this length, five Gauss-Legendre nodes integrate every family's slope to float32's precision.
 _SHORT = 1.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+# A loss is up to about |η| times its slope, and takes several operations.
+_ROUNDING_UNITS = 64
 
 
 def _integrate(slope: Callable[[Array], Array], dtype: np.dtype) -> Array:
@@ -61,6 +63,13 @@ def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new
 
     A `degree` of 3 is for families without a dispersion.
     """
+    return rounded_remainder_changes(family, rows, center, old, new, degree)[0]
+
+
+def rounded_remainder_changes(
+    family: Family, rows: Rows, center: Array, old: Array, new: Array, degree: int
+) -> tuple[Array, Array]:
+    """Return the `remainder_changes`, and how much of each may be rounding."""
     at_center, was, now = _arguments(rows, center, old, new)
     derivatives = family.derivatives(at_center[0], rows.y, rows.size, *at_center[1:])
     expanded = (now[0] - was[0]) * (derivatives.slope + derivatives.curvature * (now[0] + was[0]) / 2)
@@ -70,7 +79,8 @@ def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new
         first, cross, second = dispersion_derivatives(family, rows, center)
         expanded += (now[1] - was[1]) * (first + second * (now[1] + was[1]) / 2)
         expanded += cross * (now[0] * now[1] - was[0] * was[1])
-    return _row_changes(family, rows, at_center, was, now) - expanded
+    rounding = _ROUNDING_UNITS * jnp.finfo(expanded.dtype).eps * (jnp.abs(derivatives.slope) + rows.y)
+    return _row_changes(family, rows, at_center, was, now) - expanded, rounding
 
 
 def _shared_rise(model: Regression, center: Array, change: Array) -> Array:

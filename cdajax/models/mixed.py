@@ -14,7 +14,10 @@ from cdajax.families.base import Family
 from cdajax.models.group_priors import SdPrior
 from cdajax.models.groups import Term
 from cdajax.models.mixed_approximation import Approximation, approximate
+from cdajax.models.modes import Modes
 from cdajax.models.regression import Description, Position, Regression
+from cdajax.models.rows import Leaf
+from cdajax.models.stamps import checksum, register_stamped
 
 _FUSED_COLUMNS = 3
 
@@ -169,11 +172,19 @@ class Mixed:
         return self.log_hyperprior(theta, log_sds) - 0.5 * (squares * jnp.exp(-2 * log_sds)).sum()
 
     @cached_property
+    def stamp(self) -> Leaf:
+        """A checksum (2,) of the terms."""
+        return checksum(self.terms, [(term.index is None, term.count) for term in self.terms])
+
+    @property
+    def modes(self) -> Modes:
+        """The modes of the coefficients' posterior, as far as the approximation can tell."""
+        return self.approximation.modes
+
+    @cached_property
     def approximation(self) -> Approximation:
         return approximate(self.fixed, self.terms, self.sd_prior)
 
 
 # The description and the labels stay on the host: they are not traced, and cannot cause a second compilation.
-jax.tree_util.register_dataclass(
-    Mixed, data_fields=["fixed", "terms", "sd_prior"], meta_fields=[], drop_fields=["description", "levels"]
-)
+register_stamped(Mixed, ["fixed", "terms", "sd_prior"])

@@ -22,6 +22,8 @@ from cdajax.models.group_nesting import eliminate, find_parents
 from cdajax.models.group_priors import SdPrior
 from cdajax.models.group_solver import can_factorise, solve
 from cdajax.models.groups import Term
+from cdajax.models.modes import Modes, find_modes, prior_terms
+from cdajax.models.newton import NO_CURVATURE
 from cdajax.models.regression import Regression
 from cdajax.models.rows import Leaf
 
@@ -29,6 +31,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _MOST_PASSES = 60
 _LONGEST_PULL = 2.0
 _BLOCK = 4096
+_MOST_RESTARTS = 3
 
 
 class Approximation(NamedTuple):
@@ -46,6 +49,8 @@ class Approximation(NamedTuple):
         The derivative (levels, p) of the means in the coefficients.
     eta, derivatives
         Each row's mean predictor, and the averages of its loss's derivatives.
+    modes
+        Those of the coefficients, if the likelihood with the effects integrated out were normal.
     """
 
     theta: np.ndarray
@@ -57,6 +62,7 @@ class Approximation(NamedTuple):
     responses: tuple[np.ndarray, ...]
     eta: np.ndarray
     derivatives: Derivatives
+    modes: Modes
 
     def joint_scale(self) -> np.ndarray:
         """Return a root of the covariance of (θ, log σ)."""
@@ -216,7 +222,28 @@ class _Search:
         cuts = np.flatnonzero(np.diff(self.owner)) + 1
         by_term = (tuple(np.split(values, cuts)) for values in (self.means, self.variances, self.responses))
         errors, eta = self.log_sd_errors(information), self.predictor(self.theta, self.means)
-        return Approximation(self.theta, scale, self.log_sds, errors, *by_term, eta, derivatives)  # type: ignore
+        modes = _modes(self.fixed, self.theta, self.scale)
+        return Approximation(self.theta, scale, self.log_sds, errors, *by_term, eta, derivatives, modes)  # type: ignore
+
+
+def _modes(fixed: Regression, theta: np.ndarray, scale: np.ndarray) -> Modes:
+    """Look for modes of the prior times the normal likelihood that gives the coefficients this centre and `scale`."""
+    center, whitening = theta[: len(scale)], np.linalg.inv(scale)
+    if fixed.prior.df is None:
+        return Modes(center[None], scale[None], np.ones(1), np.zeros(1, bool))
+    prior = fixed.prior._replace(matrix=np.asarray(fixed.prior.matrix)[:, : len(scale)])
+
+    def of_prior(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values, losses, precisions = prior_terms(prior, point)
+        return losses.sum(), (precisions * values) @ prior.matrix, (prior.matrix.T * precisions) @ prior.matrix
+
+    hessian, (loss, slope, curvature) = whitening.T @ whitening, of_prior(center)
+
+    def expand(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        own, pull = of_prior(point), (hessian - curvature) @ (point - center)
+        return own[0] + (point - center) @ (pull / 2 - slope), own[1] + pull - slope, own[2] + hessian - curvature
+
+    return find_modes(expand, prior, center, float(loss), hessian)
 
 
 def _checked(search: _Search, prior: SdPrior | None) -> Approximation:
@@ -227,16 +254,24 @@ def _checked(search: _Search, prior: SdPrior | None) -> Approximation:
             return result
     except np.linalg.LinAlgError:
         pass
-    raise InputError(
-        "The posterior's curvature cannot be computed in float64. Look for an extreme offset (offsets are on the "
-        "link scale), or for collinear columns under a very wide prior."
-    )
+    raise InputError(NO_CURVATURE)
 
 
 def approximate(fixed: Regression, terms: Sequence[Term], prior: SdPrior) -> Approximation:
-    """Fit the approximation. Samplers are exact around any, so if the passes run out, the last one serves."""
+    """Fit the approximation. Samplers are exact around any, so if the passes run out, the last one serves.
+
+    If the coefficients seem to have a heavier mode elsewhere, it is fitted there instead.
+    """
     with jax.enable_x64(True), jax.core.eval_context():
-        return _checked(_Search(fixed, terms), prior)
+        fit = _checked(_Search(fixed, terms), prior)
+        for _ in range(_MOST_RESTARTS):
+            width, heaviest = fit.modes.centers.shape[1], fit.modes.centers[0]
+            if np.array_equal(heaviest, fit.theta[:width]):
+                break
+            search = _Search(fixed, terms)
+            search.theta[:width] = heaviest
+            fit = _checked(search, prior)
+        return fit
 
 
 def refit(

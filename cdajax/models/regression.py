@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from cdajax.errors import InputError
 from cdajax.families.base import Family
 from cdajax.linear_algebra import solve
 from cdajax.models import likelihood
 from cdajax.models.likelihood import Quadratic
-from cdajax.models.mode import minimize
+from cdajax.models.modes import Modes, find_modes
+from cdajax.models.newton import NO_CURVATURE, minimize
 from cdajax.models.priors import StandardPrior
 from cdajax.models.rows import Leaf, Rows, sum_over_rows
+from cdajax.models.stamps import checksum, register_stamped
 
 Position = dict[str, Array]
 
@@ -45,7 +48,7 @@ class Description:
 
 
 class Laplace(NamedTuple):
-    """The normal approximation at the mode: θ = center + scale @ u, with u standard normal."""
+    """The normal approximation at the heaviest mode: θ = center + scale @ u, with u standard normal."""
 
     center: Leaf
     scale: Leaf
@@ -88,7 +91,7 @@ class Regression:
         return self.prior.logdensity(theta) - self.shared_loss(theta) - self.loss(theta)
 
     def initial_position(self) -> Position:
-        """Return the posterior mode. It is found on the host, once."""
+        """Return the posterior mode, or the one with the most mass if there are several. It is found once."""
         return self.unflatten(jnp.asarray(self.laplace.center))
 
     def flatten(self, position: Position) -> Array:
@@ -138,11 +141,25 @@ class Regression:
         return rows, Quadratic(value, gradient, hessian)
 
     @cached_property
-    def laplace(self) -> Laplace:
+    def stamp(self) -> Leaf:
+        """Checksums (2, 2) of the likelihood and of the prior."""
+        return np.stack([checksum((self.rows, self.tally), (self.family.name, self.family.link)), checksum(self.prior)])
+
+    @cached_property
+    def modes(self) -> Modes:
         with jax.enable_x64(True), jax.core.eval_context():
             model = jax.device_put(self)
-            center, hessian = minimize(lambda theta: expand_model(model, theta)[1], self._first_guess())
-        return Laplace(center, np.linalg.inv(np.linalg.cholesky(hessian)).T)
+
+            def expand(theta: np.ndarray) -> Any:
+                return tuple(map(np.asarray, expand_model(model, theta)[1]))
+
+            if (first := minimize(expand, self._first_guess())) is None:
+                raise InputError(NO_CURVATURE)
+            return find_modes(expand, self.prior, *first)
+
+    @property
+    def laplace(self) -> Laplace:
+        return Laplace(self.modes.centers[0], self.modes.scales[0])
 
     def _first_guess(self) -> np.ndarray:
         """Put the overall rate on the intercept."""
@@ -156,12 +173,7 @@ class Regression:
 
 
 # The description and the origin stay on the host: they are not traced, and cannot cause a second compilation.
-jax.tree_util.register_dataclass(
-    Regression,
-    data_fields=["rows", "prior", "to_user", "from_user", "tally"],
-    meta_fields=["family", "names"],
-    drop_fields=["description", "origin"],
-)
+register_stamped(Regression, ["rows", "prior", "to_user", "from_user", "tally"], ["family", "names"])
 
 
 expand_model = jax.jit(Regression.expand)

@@ -11,6 +11,7 @@ from jax import Array
 from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError
 from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Stretch
+from cdajax.models.frames import Frame
 from cdajax.random.streams import as_key, key_words
 from cdajax.sampling.devices import Layout
 from cdajax.sampling.identity import digest
@@ -22,7 +23,10 @@ _STRETCH_BYTES = 2**25
 
 
 class Chains:
-    """They remember their states and how many `steps` they have taken. A stretch has at most `length` draws."""
+    """They remember their states and how many `steps` they have taken. A stretch has at most `length` draws.
+
+    If the plan samples in a `frame`, draws and positions are converted as they reach the host.
+    """
 
     def __init__(
         self,
@@ -32,8 +36,10 @@ class Chains:
         shapes: dict[str, tuple[int, ...]],
         layout: Layout,
         snapshot: Snapshot | None,
+        frame: Frame | None = None,
     ) -> None:
         self._plan, self._keep, self._layout = plan, settings.keep, layout
+        self._enter, self._leave = (dict, dict) if frame is None else (frame.enter, frame.leave)
         self._sampler = layout.place(plan.sampler)
         self._keys = as_key(layout.scatter(key_words(key, settings.chains)))
         stored = sum(np.prod(shapes[name], dtype=int) for name in settings.keep or shapes)
@@ -45,7 +51,10 @@ class Chains:
         self._moments = Moments(moments.steps, *layout.scatter(moments[1:]))
         self.steps = snapshot.steps if snapshot else 0
         self._check_hosts_agree()
-        self._states = layout.start(self._sampler, layout.scatter(snapshot.positions if snapshot else plan.starts))
+        starts = plan.starts
+        if snapshot is not None:
+            starts = {name: leaf.astype(settings.dtype) for name, leaf in self._enter(snapshot.positions).items()}
+        self._states = layout.start(self._sampler, layout.scatter(starts))
         if snapshot is not None:
             self._restore(snapshot)
         self.discard(0)  # compile now, so that it does not count as sampling
@@ -93,13 +102,13 @@ class Chains:
         stretch = self._advance(count, thin)
         self._moments = stretch.moments._replace(steps=self._moments.steps + count * thin)
         buffers = self._layout.gather({"draws": stretch.draws, "stats": stretch.stats}, axis=1)
-        return jax.tree.map(lambda buffer: buffer[:count].swapaxes(0, 1), buffers)
+        pieces = jax.tree.map(lambda buffer: buffer[:count].swapaxes(0, 1), buffers)
+        return pieces | {"draws": self._leave(pieces["draws"])}
 
     def moments(self) -> Moments:
         return Moments(self._moments.steps, *self._layout.gather(self._moments[1:]))
 
     def snapshot(self, count: int, attrs: dict[str, Any]) -> Snapshot:
         states = self._layout.gather(self._states)
-        return Snapshot(
-            self.steps, count, states.position, self._kernel, jax.tree.leaves(states), self.moments(), attrs
-        )
+        positions = self._leave(states.position)
+        return Snapshot(self.steps, count, positions, self._kernel, jax.tree.leaves(states), self.moments(), attrs)

@@ -10,6 +10,7 @@ from typing import Any
 
 import filelock
 
+from cdajax.adaptation.journal import JOURNAL_VERSION
 from cdajax.errors import InputError
 from cdajax.sampling.archive import write_archive
 from cdajax.sampling.folder import Folder
@@ -23,6 +24,10 @@ _SHARE_AT_RISK, _COST_MULTIPLE = 0.1, 50
 _MOST_FILE_BYTES = 2**27
 
 
+def _tuner() -> dict[str, Any]:
+    return versions() | {"journal_version": JOURNAL_VERSION}
+
+
 class Checkpoint:
     """A run's folder: what it held at the start, and saving to it. On several hosts all read it and one writes."""
 
@@ -31,7 +36,7 @@ class Checkpoint:
         self._run, self._labels, self._is_writer = run, labels, is_writer
         warmup = self._folder.read("warmup")
         # The journal holds this release's inner workings. Another release tunes afresh, and keeps the draws.
-        self.journal: dict[str, Any] = warmup["entries"] if warmup and warmup["versions"] == versions() else {}
+        self.journal: dict[str, Any] = warmup["entries"] if warmup and warmup["versions"] == _tuner() else {}
         self._has_labels = self._folder.read("labels") is not None
         self.snapshot, self.record = self._folder.latest(draws)
         self._saved_steps, self._saved_count = (
@@ -79,7 +84,7 @@ class Checkpoint:
 
     def save_journal(self) -> None:
         if self._journal_has_news:
-            content = {"versions": versions(), "entries": dict(self.journal)}
+            content = {"versions": _tuner(), "entries": dict(self.journal)}
             self._submit(lambda: self._write("warmup", None, content))
             self._journal_has_news = False
 

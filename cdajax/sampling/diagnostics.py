@@ -12,6 +12,7 @@ import xarray as xr
 
 from cdajax.errors import printable
 from cdajax.loading import load_module
+from cdajax.models.modes import TELLING_WEIGHT
 from cdajax.sampling.result import import_arviz, is_old_arviz
 
 WORST_RHAT = 1.01
@@ -21,6 +22,12 @@ _LEAST_ACCEPTANCE = 0.2
 _LEAST_DRAWS = 4
 _MOST_ENTRIES_CHECKED = 200
 _MOST_REMEMBERED = 20_000
+# A mode that should have had this many draws, and had none, was missed.
+_EXPECTED_VISITS = 20
+_MODE_CURE = (
+    "A Student-t prior that conflicts with the data does this. Centre the columns, or widen that prior, or use a "
+    "normal one."
+)
 
 # A fit's checks, its summary and its report all ask about the same draws. The key is a digest of them, so an answer
 # cannot outlive a change to a result.
@@ -95,6 +102,29 @@ def _spread_sample(posterior: Any) -> xr.Dataset:
     return posterior.isel({dim: checked_levels(size) for dim, size in posterior.sizes.items() if dim not in whole})
 
 
+def _mode_problems(attrs: Mapping[str, Any], stats: Mapping[str, np.ndarray]) -> list[str]:
+    """Check that the chains moved between the modes often enough to weigh them."""
+    if "mode_weights" not in attrs or attrs["mode_weight_apart"] < TELLING_WEIGHT / 10:
+        return []
+    if "mode" not in stats:
+        return [f"The posterior has more than one mode, and this sampler does not move between them. {_MODE_CURE}"]
+    weights = np.asarray(attrs["mode_weights"])
+    is_in = stats["mode"][..., None] == np.arange(len(weights))
+    visits, total = is_in.sum(axis=(0, 1)), stats["mode"].size
+    is_missed = (visits == 0) & (weights > max(TELLING_WEIGHT, _EXPECTED_VISITS / total))
+    shares = is_in[..., (visits > TELLING_WEIGHT * total) & (visits < total)].astype(float)
+    data = xr.Dataset({"x": (("chain", "draw", "mode"), shares)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        is_slow = shares.size and not (load_statistics().ess(data, method="mean")["x"].values >= LEAST_ESS).all()
+    if not (is_slow or is_missed.any()):
+        return []
+    return [
+        "The posterior has more than one mode, and the chains moved between them too seldom to find their weights. "
+        + _MODE_CURE
+    ]
+
+
 def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str) -> list[str]:
     """Return a sentence or two for each reason not to trust the draws."""
     names, draws = as_table(_spread_sample(posterior))
@@ -108,7 +138,7 @@ def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str)
     if draws.shape[1] < _LEAST_DRAWS:
         return [f"With {draws.shape[1]} draws per chain, convergence cannot be checked. Ask for more draws."]
 
-    problems = []
+    problems = _mode_problems(posterior.attrs, stats)
     table = convergence([one_line(name) for name in names], draws)
     is_still = (draws == draws[:, :1]).all(axis=1)
     if (is_stuck := is_still.any(axis=1)).any():
@@ -133,5 +163,10 @@ def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str)
     if "diverging" in stats and stats["diverging"].any():
         problems.append(
             f"{stats['diverging'].sum()} trajectories diverged, so part of the posterior may be missed. {other}."
+        )
+    if "broken_bounds" in stats and stats["broken_bounds"].any():
+        problems.append(
+            f"A bound that the accept relies on was broken {stats['broken_bounds'].sum():,} times, so the draws are "
+            "not exact. Use float64 if you did not, or sampler='nuts', and please report this as a fault in cdajax."
         )
     return problems

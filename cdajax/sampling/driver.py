@@ -18,7 +18,7 @@ from cdajax.sampling.checkpoint import Checkpoint
 from cdajax.sampling.devices import Layout
 from cdajax.sampling.memory import variable_shapes
 from cdajax.sampling.planners import find_planner
-from cdajax.sampling.precision import narrow, rounding_problem
+from cdajax.sampling.precision import choose_frame, narrow, rounding_problem
 from cdajax.sampling.progress import Report
 from cdajax.sampling.record import Record
 from cdajax.sampling.result import describe
@@ -49,9 +49,10 @@ class Driver:
         self.report("tuning" if snapshot is None else f"resuming at draw {record.count}", 0, 0)
         with in_precision(self.model, "float64"), jax.default_device(self.layout.setup_device):
             plan_key, chain_key = split_on_host(as_key(np.array(divmod(self.settings.seed, 2**32), np.uint32)))
-            plan, attrs = self._tune(plan_key)
+            frame = choose_frame(self.model, self.settings, record)
+            plan, attrs = self._tune(plan_key, self.model if frame is None else frame.model(self.model))
         with in_precision(self.model, self.settings.dtype):
-            chains = Chains(plan, chain_key, self.settings, variable_shapes(self.model), self.layout, snapshot)
+            chains = Chains(plan, chain_key, self.settings, variable_shapes(self.model), self.layout, snapshot, frame)
             burn_in = 0 if record.count else plan.burn_in
             del plan
             attrs |= {name: snapshot.attrs[name] if snapshot else 0.0 for name in ("warmup_time", "sampling_time")}
@@ -67,19 +68,19 @@ class Driver:
             self.checkpoint.note_journal_entry()
         self.stop.check()
 
-    def _tune(self, key: Array) -> tuple[Plan, dict[str, Any]]:
+    def _tune(self, key: Array, model: Any) -> tuple[Plan, dict[str, Any]]:
         settings = self.settings
-        planner = find_planner(self.model, settings.sampler, settings.options)
+        planner = find_planner(model, settings.sampler, settings.options)
         with keeping_journal(self.checkpoint.journal if self.checkpoint else {}, self._on_journal_entry):
-            plan = planner(self.model, key, settings.chains, settings.warmup, **settings.options)
+            plan = planner(model, key, settings.chains, settings.warmup, **settings.options)
         if self.checkpoint:
             self.checkpoint.save_journal()
         origins = np.arange(settings.chains) // (settings.chains // (settings.superchains or settings.chains))
         plan = plan._replace(starts=jax.tree.map(lambda leaf: np.asarray(leaf)[origins], plan.starts))
-        attrs = describe(self.model, plan, settings) | {"devices": self.layout.num_devices}
+        attrs = describe(model, plan, settings) | {"devices": self.layout.num_devices}
         if settings.dtype == "float64":
             return plan, attrs
-        rounding = rounding_problem(self.model, plan)
+        rounding = rounding_problem(model, plan)
         return narrow(plan), attrs | ({} if rounding is None else {"rounding": rounding})
 
     def _advance(self, chains: Chains, burn_in: int, record: Record, attrs: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cdajax.errors import InputError
 from cdajax.models.scaling import host_blocks
+from cdajax.models.stamps import unstamped_leaves
 from cdajax.sampling.settings import Settings
 
 
@@ -34,7 +35,8 @@ def plain_labels(model: Any) -> dict[str, list]:
 
 def fingerprint(model: Any) -> str:
     """Return a digest of everything that the posterior depends on: the family, the columns, the data and the priors."""
-    return digest(model, (model.family.name, model.family.link, model.variable_names, plain_labels(model)))
+    context = model.family.name, model.family.link, model.variable_names, plain_labels(model)
+    return digest(unstamped_leaves(model), context)
 
 
 def identify_run(model: Any, settings: Settings) -> dict[str, Any]:

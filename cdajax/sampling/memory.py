@@ -11,7 +11,7 @@ import psutil
 from cdajax.errors import InputError
 from cdajax.sampling.settings import Settings
 
-_STATISTICS_BYTES = 32
+_STATISTICS_BYTES = 40
 # The rest is for the copies that diagnostics and checkpoints make.
 _USABLE_SHARE = 0.7
 
@@ -40,7 +40,9 @@ def variable_shapes(model: Any) -> dict[str, tuple[int, ...]]:
 def check_room(model: Any, settings: Settings, draws: int) -> None:
     sizes = {name: int(np.prod(shape)) for name, shape in variable_shapes(model).items()}
     stored = sum(size for name, size in sizes.items() if name in (settings.keep or sizes))
-    per_draw = settings.chains * (stored * np.dtype(settings.dtype).itemsize + _STATISTICS_BYTES)
+    itemsize = np.dtype(settings.dtype).itemsize
+    widened = sizes["beta"] * (8 - itemsize) * ("beta" in (settings.keep or sizes))  # they may be stored in float64
+    per_draw = settings.chains * (stored * itemsize + widened + _STATISTICS_BYTES)
     room = _USABLE_SHARE * free_bytes()
     if per_draw * draws > room:
         small = [name for name in sizes if not name.startswith("u_")]

@@ -6,9 +6,14 @@ import jax
 import numpy as np
 
 from cdajax.adaptation.plan import Plan
+from cdajax.models.frames import Frame, posterior_frame
 from cdajax.models.mixed import Mixed
+from cdajax.sampling.record import Record
+from cdajax.sampling.settings import Settings
 
-_MOST_ROUNDING = 0.05
+_ROUNDING = np.finfo(np.float32).eps / 2
+# In posterior standard deviations, or in log density: what no run could detect, and what is worth a warning.
+_HARMLESS_ROUNDING, _MOST_ROUNDING = 2e-3, 0.05
 
 
 def narrow(plan: Plan) -> Plan:
@@ -20,18 +25,54 @@ def narrow(plan: Plan) -> Plan:
     return plan._replace(sampler=jax.tree.map(one, plan.sampler), starts=jax.tree.map(one, plan.starts))
 
 
-def rounding_problem(model: Any, plan: Plan) -> str | None:
-    """Say so if float32 would blur the accept of a sampler that subtracts one loss from another."""
+def _coefficient_rounding(model: Any) -> float:
+    """Return by how many posterior sds float32 can move a draw, as the user or as a kernel states it."""
+    fixed, center, scale = posterior_frame(model)
+    whitening, sizes = np.linalg.inv(scale), np.abs(center) + np.linalg.norm(scale, axis=1)
+    as_users = whitening @ np.asarray(fixed.from_user) * (np.abs(fixed.to_user) @ sizes)
+    return float(_ROUNDING * max(np.linalg.norm(whitening * sizes), np.linalg.norm(as_users)))
+
+
+def choose_frame(model: Any, settings: Settings, record: Record) -> Frame | None:
+    """Return coordinates to sample in, if float32 is too coarse for the coefficients themselves.
+
+    The other samplers depend on the coordinates, running moments cannot be converted, and a run that has stored
+    float32 coefficients goes on as it began.
+    """
+    if settings.dtype == "float64" or settings.sampler not in ("auto", "cda", "nuts"):
+        return None
+    if "beta" not in (settings.keep or ["beta"]) or (record.count and record.arrays["draws"]["beta"].itemsize == 4):
+        return None
+    return posterior_frame(model) if record.count or _coefficient_rounding(model) > _HARMLESS_ROUNDING else None
+
+
+def _density_rounding(model: Any, plan: Plan) -> float:
+    """Return by how much float32 would blur the accept of a sampler that subtracts one loss from another."""
     is_mixed = isinstance(model, Mixed)
     if not is_mixed and plan.name in ("cda", "nuts"):
-        return None
+        return 0.0
     position = jax.tree.map(lambda leaf: leaf[0], plan.starts)
     if is_mixed and plan.name == "cda":  # it subtracts row by row, so the errors add in squares
         unknowns = model.flatten(position)
-        magnitude = np.linalg.norm(model.losses(model.predictor(unknowns), unknowns.theta))
-    else:
-        magnitude = abs(model.logdensity_fn(position))
-    rounding = float(magnitude) * np.finfo(np.float32).eps / 2
-    if rounding < _MOST_ROUNDING:
-        return None
-    return f"In float32 the log density is rounded by about {rounding:.1g}, which can bias the draws. Use float64."
+        return float(_ROUNDING * np.linalg.norm(model.losses(model.predictor(unknowns), unknowns.theta)))
+    return float(_ROUNDING * abs(model.logdensity_fn(position)))
+
+
+def _predictor_rounding(model: Any) -> float:
+    """Return the rounding of a typical event's linear predictor, in the sds that all the events leave it."""
+    fixed, center, _ = posterior_frame(model)
+    design, y, _, offset = jax.tree.map(np.asarray, fixed.rows)
+    eta = design @ center + (0 if offset is None else offset)
+    return float(_ROUNDING * np.sqrt(y @ (1 + eta**2)))
+
+
+def rounding_problem(model: Any, plan: Plan) -> str | None:
+    """Say so if float32 is too coarse for `model`, which is in the coordinates that `plan` samples."""
+    if (rounding := _density_rounding(model, plan)) >= _MOST_ROUNDING:
+        return f"In float32 the log density is rounded by about {rounding:.1g}, which can bias the draws. Use float64."
+    if (rounding := max(_coefficient_rounding(model), _predictor_rounding(model))) >= _MOST_ROUNDING:
+        return (
+            f"In float32 the linear predictor is rounded by about {rounding:.1g} of its posterior standard deviation, "
+            "which spoils the draws and predictions from them. Use float64."
+        )
+    return None

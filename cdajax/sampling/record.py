@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdajax.kernels.chains import Moments
+from cdajax.kernels.chains import COUNTED, Moments
 from cdajax.kernels.lanes import count_cores
 
 _LARGE_BYTES = 2**22
@@ -54,7 +54,10 @@ class Record:
                     name: np.empty((len(piece), self.capacity, *piece.shape[2:]), piece.dtype)
                     for name, piece in variables.items()
                 }
-            # Another release may go on with a kernel that has other statistics. Only those of every draw stay.
+            # Another release may go on with a kernel that has other statistics. Only those of every draw stay,
+            # but a count of faults begins at zero, so that the later draws' faults are not lost.
+            for name in COUNTED.intersection(variables).difference(self.arrays[group]):
+                self.arrays[group][name] = np.zeros((len(variables[name]), self.capacity), variables[name].dtype)
             self.arrays[group] = {name: store for name, store in self.arrays[group].items() if name in variables}
             for name, store in self.arrays[group].items():
                 _copy(store[:, self.count : self.count + length], variables[name][:, :length])

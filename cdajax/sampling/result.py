@@ -55,6 +55,9 @@ def describe(model: Any, plan: Plan, settings: Settings) -> dict[str, Any]:
     attrs |= {"family": about.family, "link": about.link, "num_rows": about.num_rows, "num_events": about.num_events}
     attrs["priors"] = "\n".join(f"{name} ~ {text}" for name, text in about.priors)
     attrs |= {"seed": settings.seed, "thin": settings.thin, "dtype": settings.dtype}
+    if len((modes := model.modes).weights) > 1:
+        attrs["mode_weights"] = modes.weights.tolist() + ([modes.unlisted] if modes.unlisted else [])
+        attrs["mode_weight_apart"] = modes.weight_apart
     optional = {"formula": about.formula, "approximation": plan.approximation, "superchains": settings.superchains}
     return attrs | {name: value for name, value in optional.items() if value is not None} | versions()
 

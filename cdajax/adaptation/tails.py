@@ -1,0 +1,144 @@
+"""Finding the tails that a proposal would not reach.
+
+A chain whose proposal is lighter than the posterior in some tail hardly ever goes there, and no diagnostic notices. So
+warm-up looks for the directions in which the posterior is most skewed, and reads the true density far out along each.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cdajax.adaptation.survey import Survey
+from cdajax.calibration.matched import Calibration
+from cdajax.compiling import jit_with_option
+from cdajax.kernels.lines import MOST_LINES_PER_STEP, Lines
+from cdajax.models.modes import prior_terms
+from cdajax.models.regression import Regression
+
+# Up to this skewness, which takes about 70 events, a normal passes the test below.
+_HARMLESS_SKEW = 0.12
+# Where the surrogate's log density has fallen by the first, the posterior's must have fallen by the second.
+_SURROGATE_FALL, _LEAST_FALL = 10.0, 8.0
+# A tail is heavy if it has fallen by less than this at the distance `_FAR`. Latents would take too long to cross it.
+_FAR, _LEAST_FAR_FALL = 30.0, 15.0
+_DISTANCES = np.geomspace(1, 1000, 61)
+_LINES_AT_ONCE = 2
+_SMALL_DESIGN = 50_000
+_MOST_SAMPLED_ROWS = 4096
+_ALIKE = 0.95
+_SHORTEST_STRIDE = 0.3
+
+
+class Tails(NamedTuple):
+    """Unit `directions` (k, d) in the survey's whitened coordinates, and what was found on either side of each."""
+
+    directions: np.ndarray
+    is_missed: np.ndarray
+    is_heavy: np.ndarray
+
+    def lines(self, is_chosen: np.ndarray) -> Lines | None:
+        """Return moves along the chosen directions. Repeats fill the array up, so that its shape seldom changes."""
+        chosen = self.directions[is_chosen]
+        if not len(chosen):
+            return None
+        shape = -(-len(chosen) // MOST_LINES_PER_STEP) * MOST_LINES_PER_STEP, chosen.shape[1]
+        return Lines(np.resize(chosen, shape), np.int32(len(chosen)), np.float64(_SHORTEST_STRIDE))
+
+
+def _units(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+
+
+def _distinct(directions: np.ndarray, most: int, alike: float = _ALIKE) -> np.ndarray:
+    """Keep, in order, up to `most` directions of which no two are nearly parallel."""
+    kept, rest = directions[:0], directions
+    while len(rest) and len(kept) < most:
+        kept, rest = np.vstack([kept, rest[:1]]), rest[np.abs(rest @ rest[0]) < alike]
+    return kept
+
+
+def _skewed_directions(model: Regression, survey: Survey, axes: np.ndarray) -> np.ndarray:
+    """Return those `axes` along which the loss is skewed, and then the directions in which it is most so.
+
+    The skewness along v is at most Σ aᵢ·|eᵢ·v|³, where eᵢ is row i's direction and aᵢ is six times its typical
+    remainder. Systematic sampling of the rows by aᵢ cannot miss a level whose own skewness matters.
+    """
+    totals = np.cumsum(6 * np.fmin(survey.typical, 1), dtype=float)
+    if totals[-1] < _HARMLESS_SKEW:
+        return axes[:0]
+    count = int(np.clip(4 * totals[-1] / _HARMLESS_SKEW, 512, _MOST_SAMPLED_ROWS))
+    index, repeats = np.unique(
+        np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1]), return_counts=True
+    )
+    weights, width = repeats * totals[-1] / count, len(model.names)
+    rows = _units(np.asarray(model.rows.design)[index] @ np.asarray(survey.scale)[:width])
+
+    def most_skewed(directions: np.ndarray, least: float) -> np.ndarray:
+        skews = np.abs((directions @ rows.T) ** 3 @ weights)
+        return directions[np.argsort(-skews, kind="stable")[: int((skews > least).sum())]]
+
+    most = 2 * rows.shape[1]
+    found = _distinct(most_skewed(rows, _HARMLESS_SKEW / 3), 2 * most, alike=0.7)
+    for _ in range(4):  # the power method for a tensor of order three
+        found = _units(((found @ rows.T) ** 2 * weights) @ rows)
+    return np.vstack([most_skewed(axes, _HARMLESS_SKEW), _distinct(most_skewed(found, _HARMLESS_SKEW), most)])
+
+
+def suspect_directions(model: Regression, survey: Survey) -> np.ndarray:
+    """Return the directions (k, d) in which a tail could be longer than a normal's. `model` is on the host."""
+    scale, width = np.asarray(survey.scale), len(model.names)
+    whitening = np.linalg.inv(scale)
+    axes = _units((whitening[:, :width] @ np.asarray(model.from_user)).T)
+    of_priors = axes[:0]
+    if model.prior.df is not None:
+        # A coefficient may move with the others held, or with the others following it.
+        # The prior's own axes are the user's coefficients, in whatever coordinates the model is stated.
+        held = _units((whitening[:, :width] @ np.linalg.inv(np.asarray(model.prior.matrix)[:, :width])).T)
+        following = np.asarray(model.prior.matrix) @ scale
+        feels_prior = prior_terms(model.prior, np.asarray(survey.center))[2] * (following**2).sum(axis=1) > 0.01
+        of_priors = np.vstack([held[feels_prior], _units(following[feels_prior])])
+    of_dispersion = _units(whitening[:, width:].T)
+    # A heavy tail follows its axis exactly, so the axes come first, and stay when others are like them.
+    directions = np.vstack([of_dispersion, of_priors, _skewed_directions(model, survey, axes)])
+    return _distinct(directions, len(directions))
+
+
+@jax.default_matmul_precision("highest")
+def _falls(model: Regression, calibration: Calibration, directions: Array) -> tuple[Array, Array]:
+    """Return how far the log posterior has fallen, where the surrogate's has by `_SURROGATE_FALL` and at `_FAR`."""
+    prior = model.prior.in_frame(calibration.center, calibration.scale)
+
+    def prior_fall(whitened: Array) -> Array:
+        return prior.logdensity(0 * whitened) - prior.logdensity(whitened)
+
+    def true_fall(whitened: Array) -> Array:
+        theta = calibration.center + calibration.scale @ whitened
+        return model.loss(theta) + model.shared_loss(theta) - calibration.loss + prior_fall(whitened)
+
+    def along(direction: Array) -> Array:
+        falls = jax.vmap(lambda u: calibration.surrogate_loss(u) + prior_fall(u))(_DISTANCES[:, None] * direction)
+        past = jnp.where((falls > _SURROGATE_FALL).any(), (falls > _SURROGATE_FALL).argmax(), len(falls) - 1)
+        near, far = jax.vmap(true_fall)(jnp.array([jnp.asarray(_DISTANCES)[past], _FAR])[:, None] * direction)
+        return jnp.stack([near * _SURROGATE_FALL / jnp.clip(falls[past], 1e-3, 2 * _SURROGATE_FALL), far])
+
+    # A fall that overflows is NaN, and is no tail.
+    near, far = jnp.nan_to_num(jax.vmap(along)(jnp.vstack([directions, -directions])), nan=jnp.inf).T
+    return near.reshape(2, -1).min(axis=0), far.reshape(2, -1).min(axis=0)
+
+
+_optimised_falls = jax.jit(_falls)
+
+
+def probe_tails(model: Regression, calibration: Calibration, directions: np.ndarray) -> Tails:
+    """Compare the surrogate with the posterior on both sides of each direction."""
+    program = _optimised_falls
+    if model.rows.design.size <= _SMALL_DESIGN:
+        program = jit_with_option(_falls, (), "xla_backend_optimization_level", 0)
+    near, far = np.zeros((2, len(directions)))
+    for first in range(0, len(directions), _LINES_AT_ONCE):
+        index = np.minimum(first + np.arange(_LINES_AT_ONCE), len(directions) - 1)
+        near[index], far[index] = program(model, calibration, directions[index])
+    return Tails(directions, near < _LEAST_FALL, far < _LEAST_FAR_FALL)

@@ -1,0 +1,57 @@
+"""Checksums that travel with a model, so that even compiled code can tell which model a kernel was tuned on."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import GetAttrKey
+
+from cdajax.models.scaling import host_blocks
+
+_STAMP = GetAttrKey("stamp")
+
+
+def checksum(tree: Any, context: object = "") -> np.ndarray:
+    """Return a checksum (2,) of a pytree's arrays and of the text of `context`.
+
+    Its halves are small whole numbers, so a cast of a whole model to float32 keeps them. Arrays that are being traced
+    cannot be read, and give NaN, which equals no checksum.
+    """
+    total = zlib.crc32(repr(context).encode())
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.core.Tracer):
+            return np.full(2, np.nan)
+        table = np.reshape(np.asarray(leaf), (np.shape(leaf) or (1,))[:1] + (-1,))
+        for block in host_blocks(table):
+            total = zlib.crc32(np.ascontiguousarray(table[block]).data, total)
+    return np.array(divmod(total, 2**16), float)
+
+
+def register_stamped(cls: type, data_fields: Sequence[str], meta_fields: Sequence[str] = ()) -> None:
+    """Make a dataclass a pytree whose last leaf is its cached property `stamp`. Fields not named stay on the host.
+
+    The stamp is no field, so that `dataclasses.replace` drops it and the new model finds its own.
+    """
+    keys = [*map(GetAttrKey, data_fields), _STAMP]
+
+    def flatten(model: Any) -> tuple[list, tuple]:
+        return [getattr(model, key.name) for key in keys], tuple(getattr(model, name) for name in meta_fields)
+
+    def flatten_with_keys(model: Any) -> tuple[list, tuple]:
+        children, meta = flatten(model)
+        return list(zip(keys, children, strict=True)), meta
+
+    def unflatten(meta: tuple, children: Any) -> Any:
+        *data, stamp = children
+        model = cls(**dict(zip([*data_fields, *meta_fields], [*data, *meta], strict=True)))
+        vars(model)[_STAMP.name] = stamp
+        return model
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def unstamped_leaves(model: Any) -> list[Any]:
+    """Return the arrays that define a model."""
+    return [leaf for path, leaf in jax.tree.leaves_with_path(model) if _STAMP not in path]
