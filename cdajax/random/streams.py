@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cdajax.random.philox import PHILOX
+
 
 def fast_key(key: Array) -> Array:
     """Derive a Philox key from a key of any kind.
@@ -41,7 +43,7 @@ def host_generator(key: Array) -> np.random.Generator:
 
 def as_key(words: Any) -> Array:
     """Return a Philox key for each pair of 32-bit `words`."""
-    return jax.random.wrap_key_data(words, impl="philox4x32")
+    return jax.random.wrap_key_data(words, impl=PHILOX)
 
 
 def key_words(key: Array, count: int) -> np.ndarray:

@@ -1,8 +1,6 @@
 """Where a run's chains and rows lie: on one device, or over a mesh of devices that may span hosts."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,7 +22,6 @@ _BY_CHAIN, _BY_ROW, _WHOLE = Spec(_CHAIN_AXIS), Spec(ROW_AXIS), Spec()
 _MOMENTS = Moments(_WHOLE, _BY_CHAIN, _BY_CHAIN)  # type: ignore[arg-type]
 _TICKET_BYTES = 20
 _USABLE_SHARE = 0.5
-_SHARDY = "jax_use_shardy_partitioner"
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -55,19 +52,6 @@ def _advance_on_mesh(mesh: Mesh, specs: tuple, sampler: Sampler, *arguments: Any
         out_specs=Stretch(_BY_CHAIN, by_draw, by_draw, _MOMENTS),
         check_vma=False,
     )(sampler, *traced, moments)
-
-
-@contextmanager
-def _working_partitioner() -> Iterator[None]:
-    """JAX 0.10's default partitioner, Shardy, cannot compile the multiplication in Philox. The older one can."""
-    is_affected = jax.__version_info__ < (0, 12) and jax.config.values.get(_SHARDY)
-    try:
-        if is_affected:
-            jax.config.update(_SHARDY, False)
-        yield
-    finally:
-        if is_affected:
-            jax.config.update(_SHARDY, True)
 
 
 def _specs(sampler: Sampler) -> tuple:
@@ -152,15 +136,13 @@ class Layout:
     def start(self, sampler: Sampler, positions: Any) -> Any:
         if self.mesh is None:
             return start_chains(sampler, positions)
-        with _working_partitioner():
-            return _start_on_mesh(self.mesh, _specs(sampler), sampler, positions)
+        return _start_on_mesh(self.mesh, _specs(sampler), sampler, positions)
 
     def advance(self, sampler: Sampler, *arguments: Any) -> Stretch:
         """Call `cdajax.kernels.chains.advance` on every device."""
         if self.mesh is None:
             return advance_in_lanes(sampler, *arguments)
-        with _working_partitioner():
-            return _advance_on_mesh(self.mesh, _specs(sampler), sampler, *arguments)
+        return _advance_on_mesh(self.mesh, _specs(sampler), sampler, *arguments)
 
 
 def _device_bytes() -> float:
