@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from cdajax.models.priors import StandardPrior
 from cdajax.models.regression import Regression
 from cdajax.models.scaling import aligned_empty, host_blocks
 
@@ -23,14 +24,14 @@ class Frame(NamedTuple):
         fixed, width = self.fixed, len(self.center)
         design, offset = aligned_empty(fixed.rows.design.shape), aligned_empty(fixed.rows.y.shape)
         for block in host_blocks(design):
-            rows = np.asarray(fixed.rows.design)[block]
-            design[block], offset[block] = rows @ self.scale, rows @ self.center
+            values = np.asarray(fixed.rows.design)[block]
+            design[block], offset[block] = values @ self.scale, values @ self.center
         if fixed.rows.offset is not None:
             offset += np.asarray(fixed.rows.offset)
         matrix, shift, df = fixed.prior
         matrix = np.asarray(matrix)
         stretch = block_diag(self.scale, np.eye(matrix.shape[1] - width))
-        prior = type(fixed.prior)(matrix @ stretch, np.asarray(shift) + matrix[:, :width] @ self.center, df)
+        prior = StandardPrior(matrix @ stretch, np.asarray(shift) + matrix[:, :width] @ self.center, df)
         rows = fixed.rows._replace(design=design, offset=offset)
         framed = replace(fixed, rows=rows, prior=prior, to_user=np.eye(width), from_user=np.eye(width))
         return replace(original, fixed=framed) if original.terms else framed

@@ -1,7 +1,7 @@
 """Checksums that travel with a model, so that even compiled code can tell which model a kernel was tuned on."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,13 @@ from jax.tree_util import GetAttrKey
 from cdajax.models.scaling import host_blocks
 
 _STAMP = GetAttrKey("stamp")
+
+
+def contiguous_blocks(leaf: Any) -> Iterator[np.ndarray]:
+    """Yield an array's entries in order, a few at a time, so that no layout calls for a whole copy."""
+    leaf = np.atleast_1d(leaf)
+    for block in host_blocks(leaf.reshape(len(leaf), -1)) if leaf.size else ():
+        yield np.ascontiguousarray(leaf[block])
 
 
 def checksum(tree: Any, context: object = "") -> np.ndarray:
@@ -23,9 +30,8 @@ def checksum(tree: Any, context: object = "") -> np.ndarray:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer):
             return np.full(2, np.nan)
-        table = np.reshape(np.asarray(leaf), (np.shape(leaf) or (1,))[:1] + (-1,))
-        for block in host_blocks(table):
-            total = zlib.crc32(np.ascontiguousarray(table[block]).data, total)
+        for block in contiguous_blocks(leaf):
+            total = zlib.crc32(block.data, total)
     return np.array(divmod(total, 2**16), float)
 
 

@@ -39,7 +39,7 @@ class Chains:
         frame: Frame | None = None,
     ) -> None:
         self._plan, self._keep, self._layout = plan, settings.keep, layout
-        self._enter, self._leave = (dict, dict) if frame is None else (frame.enter, frame.leave)
+        self._frame = frame
         self._sampler = layout.place(plan.sampler)
         self._keys = as_key(layout.scatter(key_words(key, settings.chains)))
         stored = sum(np.prod(shapes[name], dtype=int) for name in settings.keep or shapes)
@@ -53,7 +53,8 @@ class Chains:
         self._check_hosts_agree()
         starts = plan.starts
         if snapshot is not None:
-            starts = {name: leaf.astype(settings.dtype) for name, leaf in self._enter(snapshot.positions).items()}
+            starts = snapshot.positions if frame is None else frame.enter(snapshot.positions)
+            starts = {name: leaf.astype(settings.dtype) for name, leaf in starts.items()}
         self._states = layout.start(self._sampler, layout.scatter(starts))
         if snapshot is not None:
             self._restore(snapshot)
@@ -87,6 +88,9 @@ class Chains:
                 "their saved positions and are still exact, but will not repeat an uninterrupted run bit for bit.",
                 stacklevel=2,
             )
+
+    def _leave(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return values if self._frame is None else self._frame.leave(values)
 
     def _advance(self, count: int, thin: int) -> Stretch:
         arguments = self._keys, self._states, self.steps, count, thin, self.length, self._keep, self._moments

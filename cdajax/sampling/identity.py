@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from cdajax.errors import InputError
-from cdajax.models.scaling import host_blocks
-from cdajax.models.stamps import unstamped_leaves
+from cdajax.models.stamps import contiguous_blocks, unstamped_leaves
 from cdajax.sampling.settings import Settings
 
 
@@ -18,8 +17,8 @@ def digest(tree: Any, context: object = "") -> str:
     hashed = hashlib.sha256(repr(context).encode())
     for leaf in map(np.atleast_1d, jax.tree.leaves(tree)):
         hashed.update(repr(leaf.shape).encode())
-        for block in host_blocks(leaf.reshape(len(leaf), -1)) if leaf.size else ():
-            hashed.update(np.ascontiguousarray(leaf[block]).data)
+        for block in contiguous_blocks(leaf):
+            hashed.update(block.data)
     return hashed.hexdigest()
 
 
