@@ -68,7 +68,7 @@ def test_a_fit_with_a_function_of_ones_own_is_saved_and_loaded(tmp_path):
     np.testing.assert_allclose(link[..., 0], drawn.prior["beta"].values @ [1, 6])
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:The Pareto k")
 def test_log_likelihood_and_loo():
     model, result = fit("dispersed")
     copies = cdajax.log_likelihood(model, result, per_copy=True, draws=30)
