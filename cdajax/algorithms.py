@@ -13,7 +13,9 @@ from jax import Array
 from cdajax.adaptation import cda as regression_adaptation
 from cdajax.adaptation import mixed as mixed_adaptation
 from cdajax.errors import InputError, check_count
+from cdajax.forking import check_not_forked
 from cdajax.kernels.foreign import guarded_algorithm
+from cdajax.kernels.sharding import shardable
 from cdajax.models.mixed import Mixed
 from cdajax.sampling.captured import in_precision
 
@@ -55,8 +57,9 @@ def cda(model: Any, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     >>> state.position["beta"].shape
     (2,)
     """
+    check_not_forked()
     model, args, parameters = _in_callers_precision((model, args, parameters))
-    return guarded_algorithm(model, *args, **parameters)
+    return shardable(guarded_algorithm, model, *args, **parameters)
 
 
 def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
