@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from cdajax import forking as _forking  # noqa: F401  (it must see every fork from now on)
 from cdajax.errors import FitWarning, InputError
 from cdajax.loading import load_module
 

@@ -51,6 +51,11 @@ class Latent:
     mean: Callable[[Array], Array]
     excess: Callable[[Array, Array], Array]
 
+    def __reduce__(self) -> tuple:
+        """Pickle by name, so that it comes back as the same object and shares compiled programs."""
+        names = [name for name, latent in _LATENTS.items() if latent == self]
+        return (find_latent, (names[0],)) if names else (Latent, tuple(vars(self).values()))
+
 
 def _ratios(derivatives: Derivatives) -> tuple[Array, Array, Array]:
     """Return w = f″, w/d signed as f‴, and |f‴|/w. A row whose curvature underflows gets w = 0 and finite ratios."""
@@ -113,10 +118,10 @@ POLYA_GAMMA = Latent(
     _mean_polya_gamma,
     _excess_polya_gamma,
 )
+_LATENTS = {"inverse_gaussian": INVERSE_GAUSSIAN, "polya_gamma": POLYA_GAMMA}
 
 
 def find_latent(name: str) -> Latent:
-    latents = {"inverse_gaussian": INVERSE_GAUSSIAN, "polya_gamma": POLYA_GAMMA}
-    if name not in list(latents):
-        raise InputError(f"There is no latent {name!r}. {suggest(name, latents)}")
-    return latents[name]
+    if name not in list(_LATENTS):
+        raise InputError(f"There is no latent {name!r}. {suggest(name, _LATENTS)}")
+    return _LATENTS[name]

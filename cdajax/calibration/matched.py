@@ -10,6 +10,7 @@ from cdajax.calibration.compression import restore_hessian, select_rows
 from cdajax.calibration.latents import Latent, find_latent
 from cdajax.compiling import jit_with_option
 from cdajax.errors import InputError, check_count
+from cdajax.forking import check_not_forked
 from cdajax.linear_algebra import cholesky, solve_triangular
 from cdajax.models import likelihood
 from cdajax.models.regression import Position, Regression
@@ -71,6 +72,7 @@ def calibrate(
     >>> calibration = cdajax.calibrate(model, model.initial_position())
     >>> algorithm = cdajax.cda(model, calibration)
     """
+    check_not_forked()
     if not isinstance(model, Regression):
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
     size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=0)

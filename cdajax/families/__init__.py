@@ -1,5 +1,8 @@
 """Likelihoods, one to a file, and their lookup by name."""
 
+import copyreg
+from typing import Any
+
 from cdajax.errors import InputError, suggest
 from cdajax.families import cloglog, logit, negative_binomial, poisson, probit
 from cdajax.families.base import Family
@@ -19,3 +22,11 @@ def find_family(name: str, link: str | None) -> Family:
     if link not in list(by_link):
         raise InputError(f"Family {name!r} has no link {link!r}. {suggest(link, by_link)}")
     return by_link[link]
+
+
+def _by_name(family: Family) -> Any:
+    """Pickle a family as its name, so that it comes back as the same object and shares compiled programs."""
+    return (find_family, (family.name, family.link)) if family in FAMILIES else (Family, tuple(vars(family).values()))
+
+
+copyreg.pickle(Family, _by_name)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from cdajax.families.base import Family
+from cdajax.forking import check_not_forked
 from cdajax.models.group_priors import SdPrior
 from cdajax.models.groups import Term
 from cdajax.models.mixed_approximation import Approximation, approximate
@@ -89,11 +90,13 @@ class Mixed:
 
     def logdensity_fn(self, position: Position) -> Array:
         """Return the log posterior density of `position`, up to a constant."""
+        check_not_forked()
         unknowns = self.flatten(position)
         return self.log_prior(unknowns) - self.losses(self.predictor(unknowns), unknowns.theta).sum()
 
     def initial_position(self) -> Position:
         """Return a typical point of the posterior, found on the host, once. The joint mode is far from typical."""
+        check_not_forked()
         unknowns = self.scattered(self.approximation, np.random.default_rng(0), 0.0)
         return self.unflatten(jax.tree.map(jnp.asarray, unknowns))
 

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from cdajax.errors import InputError
 from cdajax.families.base import Family
+from cdajax.forking import check_not_forked
 from cdajax.linear_algebra import solve
 from cdajax.models import likelihood
 from cdajax.models.likelihood import Quadratic
@@ -87,11 +88,13 @@ class Regression:
 
     def logdensity_fn(self, position: Position) -> Array:
         """Return the log posterior density of `position`, up to a constant."""
+        check_not_forked()
         theta = self.flatten(position)
         return self.prior.logdensity(theta) - self.shared_loss(theta) - self.loss(theta)
 
     def initial_position(self) -> Position:
         """Return the posterior mode, or the one with the most mass if there are several. It is found once."""
+        check_not_forked()
         return self.unflatten(jnp.asarray(self.laplace.center))
 
     def flatten(self, position: Position) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from cdajax.errors import InputError
+from cdajax.forking import check_not_forked
 from cdajax.random.cornish_fisher import approximate_quantile
 from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
 from cdajax.random.jumps import jump_sum
@@ -65,6 +66,7 @@ def polya_gamma(
     >>> round(float(z.mean()), 2)  # h/4
     0.5
     """
+    check_not_forked()
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise InputError(f"`dtype` is {dtype}, but Pólya-Gamma draws are real. Use float32 or float64.")

@@ -8,6 +8,7 @@ from jax import Array
 from scipy import special
 
 from cdajax.families.base import Family
+from cdajax.forking import check_not_forked
 from cdajax.reporting.predictor import generator
 
 _LARGEST_RATE = 1e18  # a larger count would not fit in 64 bits
@@ -20,6 +21,7 @@ def _mean(family: Family, eta: Array) -> Array:
 
 def mean(family: Family, eta: np.ndarray) -> np.ndarray:
     """Return the probability of an event in one trial, or the expected count."""
+    check_not_forked()
     with jax.enable_x64(True):
         return np.asarray(_mean(family, eta))
 
@@ -52,6 +54,7 @@ def log_probability(
     family: Family, eta: np.ndarray, y: np.ndarray, trials: np.ndarray | None, dispersion: np.ndarray | None
 ) -> np.ndarray:
     """Return the log probability of each row's outcome `y`, with the constants that a family's loss leaves out."""
+    check_not_forked()
     size = np.ones(len(y)) if trials is None else trials
     if not family.has_trials:
         constant = -special.gammaln(y + 1)

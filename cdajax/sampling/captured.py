@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from cdajax.forking import check_not_forked
+
 # Whatever captures a model captures its small matrices too, so the rows need not be copied to find out.
 _LARGEST_CHECKED = 2**20
 
@@ -24,6 +26,7 @@ def _release(model: Any) -> None:
 @contextmanager
 def in_precision(model: Any, dtype: str) -> Iterator[None]:
     """Switch JAX to `dtype` and back, clearing its caches only if they hold `model` in the other precision."""
+    check_not_forked()
     try:
         with jax.enable_x64(dtype == "float64"):
             _release(model)

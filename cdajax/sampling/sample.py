@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cdajax.errors import FitWarning, InputError, check_count
+from cdajax.forking import check_not_forked
 from cdajax.kernels.chains import Moments
 from cdajax.sampling.checkpoint import open_checkpoint
 from cdajax.sampling.devices import choose_layout
@@ -110,6 +111,7 @@ def sample(
     >>> cdajax.sample(model, progress=False).posterior["beta"].shape
     (4, 1000, 2)
     """
+    check_not_forked()
     options = {} if options is None else options
     find_planner(model, sampler, options)
     given: Any = seed, chains, superchains, warmup, sampler, options, keep, thin, dtype

@@ -2,6 +2,7 @@
 
 from cdajax.errors import InputError
 from cdajax.families import FAMILIES, logit, poisson, probit
+from cdajax.forking import check_not_forked
 from cdajax.models.mixed import Mixed
 from cdajax.models.regression import Regression
 
@@ -40,6 +41,7 @@ def _shape_fault(model: Mixed) -> str | None:
 
 def check_suits(name: str, model: Model) -> None:
     """Raise an error that lists the samplers for `model`, unless `name` is among them."""
+    check_not_forked()
     is_mixed = isinstance(model, Mixed)
     fault = _shape_fault(model) if isinstance(model, Mixed) else None
     table = {} if fault else _SITES if is_mixed else _REGRESSIONS
