@@ -1,6 +1,7 @@
 """The matched calibration: a surrogate of a few rows with the slope, curvature and skew of the whole likelihood."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from cdajax.linear_algebra import cholesky, solve_triangular
 from cdajax.models import likelihood
 from cdajax.models.regression import Position, Regression
 from cdajax.models.rows import Rows, map_over_rows
+from cdajax.varying import call_locally
 
 _MOST_LEVERAGE = 5.0
 _MOST_RELAXATION = 0.5
@@ -76,7 +78,7 @@ def calibrate(
     if not isinstance(model, Regression):
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
     size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=0)
-    return _calibrate(model, position, find_latent(latent), size)
+    return call_locally(partial(_calibrate, latent=find_latent(latent), size=size), model, position)
 
 
 def calibrate_once(model: Regression, position: Position, latent: str, size: int) -> Calibration:

@@ -1,8 +1,7 @@
 """One chain's kernel inside a user's program that spreads the chains over devices.
 
 Chains never need each other, but JAX cannot see that. Under `vmap` they share their loops, so a sharded `jit` would
-make the devices meet at every turn. Here each device runs its own chains instead. Under `shard_map`, JAX refuses a loop
-that starts from a constant and then varies between devices, so the kernel is traced as if nothing varied.
+make the devices meet at every turn. Here each device runs its own chains instead.
 """
 
 from collections.abc import Callable
@@ -11,40 +10,19 @@ from typing import Any
 
 import jax
 from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import Array
 from jax.experimental.custom_partitioning import custom_partitioning
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
-from jax.sharding import ManualAxisType, NamedSharding
+from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as Spec
+
+from cdajax.varying import call_locally, varying_axes
 
 # ``(shared, own)``: what all chains have in common, and what is one chain's. Both are pytrees of arrays.
 Method = Callable[[Any, Any], Any]
 
-_as_invariant = Primitive("as_invariant")
-_as_invariant.def_abstract_eval(lambda kind: kind.update(manual_axis_type=ManualAxisType()))
-mlir.register_lowering(_as_invariant, lambda _, value: [value])
-batching.defvectorized(_as_invariant)
-
 
 def _is_traced(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer)
-
-
-def _varying_axes(tree: Any) -> tuple[Any, ...]:
-    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if _is_traced(leaf)]
-    return tuple({axis: None for kind in types for axis in kind.manual_axis_type.varying})
-
-
-def _on_one_device(method: Method, shared: Any, own: Any) -> Any:
-    """Hide from `method` that its arguments vary. That is sound because it has no collective."""
-    axes = _varying_axes((shared, own))
-
-    @jax.jit  # a `shard_map` outside `jit` would act on the hidden types
-    def run(*arguments: Any) -> Any:
-        return lax.pcast(method(*jax.tree.map(_as_invariant.bind, arguments)), axes, to="varying")
-
-    return run(shared, own)
 
 
 def _partitioned(method: Method, depth: int, shared: Any, own: Any) -> Any:
@@ -96,7 +74,7 @@ def shardable(build: Callable[..., SamplingAlgorithm], *args: Any, **parameters:
     """Return ``build(*args, **parameters)``, fit for `pmap`, `shard_map` and a sharded `jit`."""
     leaves, structure = jax.tree.flatten((args, parameters))
     traced = {place: leaf for place, leaf in enumerate(leaves) if _is_traced(leaf)}
-    algorithm: Any = None if _varying_axes(traced) else build(*args, **parameters)
+    algorithm: Any = None if varying_axes(traced) else build(*args, **parameters)
 
     def rebuild(traced: dict[int, Array]) -> SamplingAlgorithm:
         args, parameters = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | traced).values())
@@ -104,8 +82,8 @@ def shardable(build: Callable[..., SamplingAlgorithm], *args: Any, **parameters:
 
     def run(method: Callable[[SamplingAlgorithm, Any], Any], own: Any) -> Any:
         bound = jax.jit(lambda traced, own: method(rebuild(traced), own))
-        if _varying_axes((traced, own)):
-            return _on_one_device(bound, traced, own)
+        if varying_axes((traced, own)):
+            return call_locally(bound, traced, own)
         is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes
         if is_local or not any(map(_is_traced, jax.tree.leaves(own))):
             return method(algorithm, own)

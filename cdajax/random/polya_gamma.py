@@ -18,6 +18,7 @@ from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
 from cdajax.random.jumps import jump_sum
 from cdajax.random.noise import box_muller, open_uniforms
 from cdajax.random.streams import fast_key, substream
+from cdajax.varying import call_locally
 
 EXACT_UP_TO = 16.0
 
@@ -74,7 +75,7 @@ def polya_gamma(
         raise InputError("`h` or `c` is complex. Pass real numbers.")
     working = jnp.float64 if dtype == jnp.float64 else jnp.float32
     h, c = jnp.asarray(h, working), jnp.asarray(c, working)
-    return _draw(key, h, c, _result_shape(h.shape, c.shape, shape)).astype(dtype)
+    return call_locally(partial(_draw, shape=_result_shape(h.shape, c.shape, shape)), key, h, c).astype(dtype)
 
 
 def _result_shape(h: tuple[int, ...], c: tuple[int, ...], shape: Sequence[int] | int | None) -> tuple[int, ...]:

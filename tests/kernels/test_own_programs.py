@@ -133,3 +133,14 @@ def test_chains_spread_over_devices_with_no_setting_changed(kind, names):
     subprocess.run(
         [sys.executable, "-c", program], check=True, env=environment, cwd=Path(__file__).parents[2], timeout=1800
     )
+
+
+@pytest.mark.parametrize("name", ["polya_gamma", "calibrate"])
+def test_the_pure_functions_can_vary_between_devices(name):
+    model, spec = thinned()[0], Spec("chains")
+    function = {
+        "polya_gamma": lambda key, position: cdajax.random.polya_gamma(key, 1.5, position["beta"]),
+        "calibrate": lambda key, position: cdajax.calibrate(model, position, size=32).center,
+    }[name]
+    mapped = jax.shard_map(jax.vmap(function), mesh=Mesh(jax.devices()[:1], ("chains",)), in_specs=spec, out_specs=spec)
+    assert jax.eval_shape(mapped, *starts(model, 2)).shape == (2, 2)
