@@ -9,6 +9,8 @@ import numpy as np
 
 from cdajax.kernels.chains import advance, chain_keys, start_chains
 
+_COUNT_BASE = 1000
+
 
 def _features(positions):
     return np.column_stack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(positions)])
@@ -19,12 +21,14 @@ def joint_errors(positions, y, plan_for, *, outcomes=4, replicates=4000, steps=5
 
     `positions` and `y` are draws from the joint distribution, stacked on the first axis. `plan_for(y)` returns a Plan.
     """
-    values, index, counts = np.unique(y, axis=0, return_inverse=True, return_counts=True)
-    common = np.flatnonzero(counts >= replicates)
+    # Numbers sort ten times as fast as rows do. Outcomes that clipping has merged are left out.
+    codes = np.ravel_multi_index(y.T, [_COUNT_BASE] * y.shape[1], mode="clip")
+    _, firsts, index, counts = np.unique(codes, return_index=True, return_inverse=True, return_counts=True)
+    values, common = y[firsts], np.flatnonzero((counts >= replicates) & (y[firsts] < _COUNT_BASE - 1).all(axis=1))
     assert len(common) >= outcomes, "simulate more, or make the data smaller"
     scores = []
     for outcome in common[np.linspace(0, len(common) - 1, outcomes).astype(int)]:
-        chosen = np.flatnonzero(index.ravel() == outcome)[:replicates]
+        chosen = np.flatnonzero(index == outcome)[:replicates]
         starts = jax.tree.map(lambda leaf, chosen=chosen: leaf[chosen], positions)
         sampler = plan_for(values[outcome]).sampler
         keys = chain_keys(jax.random.key(int(outcome)), replicates)

@@ -1,3 +1,5 @@
+from functools import lru_cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,10 +7,11 @@ import pytest
 
 import cdajax
 from cdajax.calibration.mixed import calibrate_mixed
-from cdajax.kernels.mixed import cda, levels, transport
+from cdajax.kernels.mixed import cda, levels, shifts, transport
 from tests.checks import Z_LIMIT
 from tests.joint import joint_errors
 from tests.mixed_cases import KINDS, columns_of, draw_outcomes, family_options, group_part, untuned_plan
+from tests.planted import CAUGHT, compile_afresh, make_certain
 
 X = np.column_stack([np.ones(4), [-1.0, 0.2, 0.7, 1.5]])
 LAYOUTS = {
@@ -18,10 +21,13 @@ LAYOUTS = {
     "poisson": {"g": [0, 0, 0, 1], "nested": [0, 1, 1, 2]},
     "negative_binomial": {"g": [0, 1, 1, 2]},
 }
+# The bugs are planted in the Poisson case, and the faintest needs this many to show clearly.
+REPLICATES = dict.fromkeys(KINDS, 4000) | {"poisson": 12_000}
 
 
-def joint_test(kind, spoil=lambda calibration: calibration):
-    rng, count, groups = np.random.default_rng(0), 400_000, LAYOUTS[kind]
+@lru_cache(maxsize=1)
+def simulate(kind):
+    rng, count, groups = np.random.default_rng(0), 100 * REPLICATES[kind], LAYOUTS[kind]
     is_heavy = kind == "probit"
     prior = cdajax.StudentT(4, -0.3, 0.8) if is_heavy else cdajax.Normal(-0.3, 0.8)
     positions = {"beta": -0.3 + 0.8 * (rng.standard_t(4, (count, 2)) if is_heavy else rng.normal(size=(count, 2)))}
@@ -33,13 +39,18 @@ def joint_test(kind, spoil=lambda calibration: calibration):
     if kind == "negative_binomial":
         positions["log_dispersion"] = np.log(dispersion[:, 0])
     y = draw_outcomes(rng, kind, positions["beta"] @ X.T + group_part(groups, positions), 2, dispersion)
+    return prior, positions, y
+
+
+def joint_test(kind, spoil=lambda calibration: calibration):
+    prior, positions, y = simulate(kind)
 
     def plan_for(y):
         options = family_options(kind, 2) | {"prior": prior, "group_prior": cdajax.HalfStudentT(4, 1)}
-        model = cdajax.from_arrays(X, y, groups=groups, **options)
+        model = cdajax.from_arrays(X, y, groups=LAYOUTS[kind], **options)
         return untuned_plan(model, calibration=spoil(calibrate_mixed(model, model.approximation)))
 
-    return joint_errors(positions, y, plan_for).max()
+    return joint_errors(positions, y, plan_for, replicates=REPLICATES[kind]).max()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -47,21 +58,22 @@ def test_joint_distribution(kind):
     assert joint_test(kind) < Z_LIMIT
 
 
-def test_joint_distribution_under_a_poor_calibration():
-    def spoil(calibration):
-        return tuple(
-            part._replace(
-                surrogate=part.surrogate._replace(shape=3 * part.surrogate.shape, linear=part.surrogate.linear + 0.5),
-                follower=part.follower._replace(pull=part.follower.pull + 1, response=-part.follower.response),
-            )
-            for part in calibration
+def poor(calibration):
+    return tuple(
+        part._replace(
+            surrogate=part.surrogate._replace(shape=3 * part.surrogate.shape, linear=part.surrogate.linear + 0.5),
+            follower=part.follower._replace(pull=part.follower.pull + 1, response=-part.follower.response),
         )
+        for part in calibration
+    )
 
-    assert joint_test("poisson", spoil) < Z_LIMIT
+
+def test_joint_distribution_under_a_poor_calibration():
+    assert joint_test("poisson", poor) < Z_LIMIT
 
 
 def test_joint_distribution_catches_a_shift_that_changes_the_rows():
-    assert joint_test("poisson", lambda parts: tuple(part._replace(twin=part.twin / 2) for part in parts)) > Z_LIMIT
+    assert joint_test("poisson", lambda parts: tuple(part._replace(twin=part.twin / 2) for part in parts)) > CAUGHT
 
 
 @pytest.mark.parametrize(
@@ -74,10 +86,16 @@ def test_joint_distribution_catches_a_shift_that_changes_the_rows():
 )
 def test_joint_distribution_catches_a_planted_bug(bug, monkeypatch):
     monkeypatch.setattr(*bug)
-    # A factory of its own keeps the faulty program apart from the sound one in JAX's caches.
-    factory = cda.as_top_level_api
-    monkeypatch.setattr(cda, "as_top_level_api", lambda *args, **options: factory(*args, **options))
-    assert joint_test("poisson") > Z_LIMIT
+    compile_afresh(monkeypatch, cda)
+    assert joint_test("poisson") > CAUGHT
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("move", [levels, shifts, transport], ids=["levels", "standard deviations", "transport"])
+def test_joint_distribution_catches_a_move_that_always_accepts(move, monkeypatch):
+    make_certain(monkeypatch, move)
+    compile_afresh(monkeypatch, cda)
+    assert joint_test("poisson", poor) > CAUGHT
 
 
 @pytest.fixture(scope="module")

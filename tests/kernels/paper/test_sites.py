@@ -12,6 +12,7 @@ from cdajax import paper
 from cdajax.calibration.paper.augmentations import Gaussian
 from cdajax.kernels.paper import sites
 from tests.kernels.paper.reference import LIMIT, features, log_likelihood, run, worst_error
+from tests.planted import CAUGHT, accept_above
 
 long = partial(pytest.param, marks=pytest.mark.long)
 
@@ -92,20 +93,39 @@ def test_negative_binomial_da_matches_its_surrogate_and_not_the_posterior():
     assert worst_error(draws, surrogate) < LIMIT < worst_error(draws, exact)
 
 
-def joint_distribution_error(size=10_000, steps=8):
+CARRY = sites.Carry(np.linspace(0.3, 0.8, N), np.array([[0.25, 0.05], [0.0, 0.2]]))
+
+
+def whole_step(model, joint=False):
+    design, rule = model.fixed.rows.design, paper.fisher_rule(model, start(2))
+    algorithm = sites.as_top_level_api(model, design.T @ design, *rule, None if joint else CARRY, joint)
+    return lambda key, state: algorithm.step(key, state)[0]
+
+
+def carry_alone(model):
+    """A whole step hides a lenient accept in this move."""
+
+    def step(key, state):
+        theta, log_sds, (effects,) = state.unknowns
+        now = sites.Sites(theta, effects, state.eta)
+        moved, _ = sites.carry_effects(key, model, CARRY, now, jnp.exp(2 * log_sds[0]))
+        unknowns = state.unknowns._replace(theta=moved.theta, effects=(moved.effects,))
+        return sites.SitesState(model.unflatten(unknowns), unknowns, moved.eta)
+
+    return step
+
+
+def joint_distribution_error(build=whole_step, size=10_000, steps=8):
     """Draw (θ, y) from the model, and step θ given y. No function of the pair may change its mean."""
     model, rng = build_model("log", 2, False), np.random.default_rng(0)
     beta, sd = rng.normal(LOC, SCALE, (size, 2)), 0.5 * np.abs(rng.standard_t(5, size))
     before = {"beta": beta, "log_sd_site": np.log(sd), "u_site": sd[:, None] * rng.normal(size=(size, N))}
     y = rng.poisson(SIZE * np.exp(beta @ X.T + before["u_site"])).astype(float)
-    design = model.fixed.rows.design
-    carry = sites.Carry(np.linspace(0.3, 0.8, N), np.array([[0.25, 0.05], [0.0, 0.2]]))
 
     def chain(key, position, y):
         given = replace(model, fixed=replace(model.fixed, rows=model.fixed.rows._replace(y=y)))
-        algorithm = sites.as_top_level_api(given, design.T @ design, *paper.fisher_rule(given, start(2)), carry)
-        step = lambda state, key: (algorithm.step(key, state)[0], None)  # noqa: E731
-        return jax.lax.scan(step, algorithm.init(position), jax.random.split(key, steps))[0].position
+        step, state = build(given), sites.init(position, given)
+        return jax.lax.scan(lambda now, key: (step(key, now), None), state, jax.random.split(key, steps))[0].position
 
     def statistics(position):
         effects, sd = np.asarray(position["u_site"]), np.exp(position["log_sd_site"])
@@ -114,17 +134,30 @@ def joint_distribution_error(size=10_000, steps=8):
         return np.column_stack([position["beta"], np.log(sd), effects[:, 0] / sd, fit])
 
     after = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), size), before, y)
-    center = statistics(before).mean(0)
-    changes = features(statistics(after) - center) - features(statistics(before) - center)
+    center, spread = statistics(before).mean(0), statistics(before).std(0)
+    # Without the arcsinh, a chain that a fault sends far away would inflate the standard error and hide that fault.
+    old, new = (features(np.arcsinh((statistics(position) - center) / spread)) for position in (before, after))
+    changes = (new - old)[:, (new != old).any(axis=0)]
+    assert (after["beta"] != beta).any(axis=1).mean() > 0.3, "a move that stays put would pass without being tested"
     return np.abs(changes.mean(0) / stats.sem(changes)).max()
 
 
-def test_the_joint_distribution_is_left_alone():
-    assert joint_distribution_error() < LIMIT
+joint_step = partial(whole_step, joint=True)
 
 
-def always_accept(key, log_ratio, current, proposed, accept=sites.accept):
-    return accept(key, 0 * log_ratio, current, proposed)
+@pytest.mark.parametrize("build", [whole_step, carry_alone, long(joint_step)], ids=["by site", "carry", "joint"])
+def test_the_joint_distribution_is_left_alone(build):
+    assert joint_distribution_error(build) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("build", "least"),
+    [(carry_alone, -5), long(carry_alone, -np.inf), long(joint_step, -np.inf)],
+    ids=["lenient carry", "carry", "joint"],
+)
+def test_accepting_too_much_fails(monkeypatch, build, least):
+    accept_above(monkeypatch, sites, least)
+    assert joint_distribution_error(build) > CAUGHT
 
 
 def wrong_shape(key, prior, effects, variance, draw_variance=sites.draw_variance):
@@ -132,12 +165,11 @@ def wrong_shape(key, prior, effects, variance, draw_variance=sites.draw_variance
 
 
 @pytest.mark.parametrize(
-    ("name", "bug"),
-    [long("accept", always_accept), ("draw_variance", wrong_shape), long("acceptance_probability", jnp.ones_like)],
+    ("name", "bug"), [("draw_variance", wrong_shape), long("acceptance_probability", jnp.ones_like)]
 )
 def test_a_planted_bug_fails(monkeypatch, name, bug):
     monkeypatch.setattr(sites, name, bug)
-    assert joint_distribution_error() > LIMIT
+    assert joint_distribution_error() > CAUGHT
 
 
 def test_the_schur_complement_draw_has_the_moments_of_the_dense_one():
