@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from blackjax.util import run_inference_algorithm
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import cdajax
 from cdajax.adaptation.mixed_nuts import find_coordinates
@@ -16,6 +16,7 @@ from tests.mixed_cases import as_matrix, draw_outcomes, family_options, group_pa
 pytestmark = pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
 
 # Formula, options, and the published coefficients and standard deviations: from lme4, MixedModels.jl and MASS.
+# The published fit of epil has a residual scale too, so its standard deviation, 0.445, is not that of this model.
 CLASSICS = {
     "cbpp": (
         "incidence ~ C(period) + (1|herd)",
@@ -27,7 +28,7 @@ CLASSICS = {
         "y ~ lbase + progabide + lage + V4 + lbase:progabide + (1|subject)",
         {"family": "poisson"},
         [1.871, 0.883, -0.310, 0.538, -0.161, 0.341],
-        {"subject": 0.445},
+        {"subject": None},
     ),
     "contraception": (
         "use ~ age + I(age**2) + urban + livch + (1|urban:district)",
@@ -50,6 +51,19 @@ CLASSICS = {
 }
 
 
+def likeliest_epil_sd(frame):
+    """The maximum likelihood estimate, with each subject's effect integrated out on a grid."""
+    X = np.column_stack([np.ones(len(frame)), frame[["lbase", "progabide", "lage", "V4"]]])
+    X, y = np.column_stack([X, frame["lbase"] * frame["progabide"]]), frame["y"].to_numpy()
+    subjects, nodes = pd.get_dummies(frame["subject"]).to_numpy(float).T, np.linspace(-6, 6, 241)
+
+    def loss(theta):
+        eta = (X @ theta[:-1])[:, None] + theta[-1] * nodes
+        return -special.logsumexp(subjects @ (y[:, None] * eta - np.exp(eta)) - nodes**2 / 2, axis=1).sum()
+
+    return abs(optimize.minimize(loss, [*CLASSICS["epil"][2], 0.445], method="L-BFGS-B").x[-1])
+
+
 @pytest.mark.parametrize(
     "name", [name if name == "cbpp" else pytest.param(name, marks=pytest.mark.long) for name in CLASSICS]
 )
@@ -58,6 +72,7 @@ def test_classics_agree_with_nuts_and_published_estimates(name, data_dir):
     frame = pd.read_csv(data_dir / f"{name}.csv")
     if name == "epil":
         frame["progabide"] = 1 * (frame["trt"] == "progabide")
+        sds = {"subject": likeliest_epil_sd(frame)}
     if name == "verbagg":
         frame["do"] = 1 * (frame["mode"] == "do")
     if name == "contraception":
@@ -74,13 +89,12 @@ def test_classics_agree_with_nuts_and_published_estimates(name, data_dir):
         return np.concatenate([as_matrix(posterior, ["beta", *(f"sd_{group}" for group in sds)]), *some], axis=2)
 
     assert errors_between(scalars_and_some_levels(ours), scalars_and_some_levels(nuts)).max() < Z_LIMIT
-    # These are likelihood estimates, and those of a standard deviation lie below its posterior mean: for epil
-    # well below, since that fit has a residual scale to take up some of the spread.
+    # These are likelihood estimates, and those of a standard deviation lie below its posterior mean.
     if coefficients is not None:
         beta = ours["beta"].values.reshape(-1, len(coefficients))
         assert (np.abs(beta.mean(0) - coefficients) < 0.4 * beta.std(0)).all()
     for group, published in sds.items():
-        assert 0.025 < (ours[f"sd_{group}"].values < published).mean() < 0.7
+        assert 0.1 < (ours[f"sd_{group}"].values < published).mean() < 0.7
 
 
 def pooled_model(spread):
@@ -176,7 +190,7 @@ def test_the_coordinates_of_nuts_carry_the_same_posterior(centered):
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["logit", "negative_binomial"])
 def test_simulation_based_calibration(kind):
-    rng, n, runs = np.random.default_rng(0), 48, 200
+    rng, n, runs = np.random.default_rng(0), 48, 300
     x, a = rng.normal(size=n), np.arange(n) // 6
     X, groups = np.column_stack([np.ones(n), x]), {"a": a, "x|a": (a, x), "b": np.arange(n) % 3, "c": np.arange(n) // 3}
     options = {"prior": cdajax.Normal([-1, 0], 1), "group_prior": cdajax.HalfStudentT(6, 0.6)}

@@ -14,6 +14,7 @@ from cdajax.models.rows import Rows
 from experiments import cobrowsing
 from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, errors_between, inverse_link
 from tests.datasets import KINDS, draws_of
+from tests.planted import CAUGHT
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: f"{family.name} {family.link}")
@@ -30,12 +31,20 @@ def test_a_short_change_in_a_remainder_keeps_its_digits(family):
 
 
 def common_events(sampler):
-    """Errors against the closed form for 1e9 trials, whose loss of 6e8 float32 holds to the nearest 64."""
+    """Errors against the closed form for 1e9 trials, whose loss of 6e8 float32 holds to the nearest 64.
+
+    Rounding stalls the chains, and their own standard errors then grow to excuse any error. So each chain is also held
+    to the error of one effective draw in ten, which a sound sampler beats easily.
+    """
     model = cdajax.from_arrays([[1.0]], [3e8], family="binomial", trials=[1e9], prior=cdajax.Flat())
-    result = cdajax.sample(model, sampler=sampler, draws=5000, dtype="float32", progress=False)
+    result = cdajax.sample(model, sampler=sampler, chains=16, draws=5000, dtype="float32", progress=False)
     mean, sd = special.digamma(3e8) - special.digamma(7e8), np.sqrt(special.polygamma(1, [3e8, 7e8]).sum())
     quantiles = special.logit(special.betaincinv(3e8, 7e8, PROBABILITIES))
-    return errors_against_truth(draws_of(result), mean, sd, quantiles).max(), result.posterior.attrs["problems"]
+    draws = draws_of(result)
+    scores = (draws.astype(float) - mean) / sd
+    of_chains = np.abs([scores.mean(axis=1), ((scores**2).mean(axis=1) - 1) / 2**0.5]).max() * (5000 / 10) ** 0.5
+    worst = np.maximum(errors_against_truth(draws, mean, sd, quantiles).max(), of_chains)
+    return worst, result.posterior.attrs["problems"]
 
 
 @pytest.mark.parametrize("sampler", ["cda", pytest.param("nuts", marks=pytest.mark.long)])
@@ -51,7 +60,7 @@ def test_subtracting_losses_would_fail(monkeypatch):
     jax.clear_caches()
     worst, _ = common_events("nuts")
     jax.clear_caches()
-    assert not worst < Z_LIMIT
+    assert not worst < CAUGHT
 
 
 @pytest.mark.filterwarnings("ignore::cdajax.FitWarning")

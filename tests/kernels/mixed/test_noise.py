@@ -8,6 +8,7 @@ from cdajax.arithmetic import inverse_root, log, sine
 from cdajax.kernels.mixed.noise import draw_noise
 from cdajax.random.noise import split_mix
 from cdajax.random.streams import fast_key
+from tests.checks import Z_LIMIT
 
 
 def test_the_inverse_root_is_right_and_is_not_rewritten():
@@ -36,13 +37,15 @@ def test_split_mix_is_the_sequential_generator():
 
 @pytest.mark.parametrize("dtype", [jnp.float64, jnp.float32])
 def test_noise_has_its_distributions_and_is_independent_across_parts_and_sweeps(dtype):
-    n, key = 50_000, fast_key(jax.random.key(0))
-    draw = jax.jit(lambda number: draw_noise(key, number, [n, n], {"a": n, "b": n}, dtype))
-    parts = [np.asarray(part, float) for part in jax.tree.leaves([draw(0), draw(1)])]
+    n, keys = 50_000, [fast_key(jax.random.key(seed)) for seed in range(3)]
+    draw = jax.jit(lambda key, number: draw_noise(key, number, [n, n], {"a": n, "b": n}, dtype))
+    by_key = np.array([jax.tree.leaves([draw(key, 0), draw(key, 1)]) for key in keys], float)
+    parts = np.hstack(by_key)
     laws = [stats.norm, stats.halfnorm, stats.uniform, stats.uniform] * 8
     uniforms = np.array([law.cdf(part) for law, part in zip(laws, parts, strict=True)])
-    assert min(stats.kstest(row, "uniform").pvalue for row in uniforms) > 1e-4
-    assert len(np.unique(parts[2::4])) > 0.95 * 8 * n, "no stretch of the stream may be used twice"
-    limit = stats.norm.isf(1e-3 / 2 / 992)  # one false alarm in 1,000, over all the pairs
+    assert min(stats.kstest(row, "uniform", method="asymp").pvalue for row in uniforms) > 1e-4
+    assert len(np.unique(by_key[0, 2::4])) > 0.95 * 8 * n, "no stretch of the stream may be used twice"
+    # Among 992 pairs, one key's draws would exceed this by chance in one stream of 150. Three keys rule that out.
+    limit = Z_LIMIT / n**0.5
     for feature in (uniforms, np.abs(uniforms - 0.5)):
-        assert np.abs(np.corrcoef(feature)[np.triu_indices(32, 1)]).max() * n**0.5 < limit
+        assert np.abs(np.corrcoef(feature)[np.triu_indices(32, 1)]).max() < limit
