@@ -84,8 +84,9 @@ def shardable(build: Callable[..., SamplingAlgorithm], *args: Any, **parameters:
         bound = jax.jit(lambda traced, own: method(rebuild(traced), own))
         if varying_axes((traced, own)):
             return call_locally(bound, traced, own)
-        is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes
-        if is_local or not any(map(_is_traced, jax.tree.leaves(own))):
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(own) if _is_traced(leaf)]
+        may_be_sharded = any(jax.device_count() > 1 or mesh.explicit_axes for mesh in meshes)
+        if jax.sharding.get_abstract_mesh().manual_axes or not may_be_sharded:
             return method(algorithm, own)
         return _by_device_under_vmap(bound)(traced, own)
 

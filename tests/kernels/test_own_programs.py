@@ -144,3 +144,10 @@ def test_the_pure_functions_can_vary_between_devices(name):
     }[name]
     mapped = jax.shard_map(jax.vmap(function), mesh=Mesh(jax.devices()[:1], ("chains",)), in_specs=spec, out_specs=spec)
     assert jax.eval_shape(mapped, *starts(model, 2)).shape == (2, 2)
+
+
+def test_a_sharded_program_also_runs_on_a_single_device():
+    model, parameters = thinned()
+    by_chain = NamedSharding(jax.make_mesh((1,), ("chains",)), Spec("chains"))
+    run = jax.vmap(partial(chain, cdajax.cda(model, **parameters)))
+    assert jax.jit(run).trace(*jax.device_put(starts(model, 2), by_chain)).out_info.shape == (2, 2)
