@@ -33,6 +33,7 @@ _TARGET_LEAPFROG_ACCEPTANCE = 0.85
 _TRAJECTORY_LENGTH = 1.5
 _MOST_LEAPFROG_STEPS = 256
 _REFITS = 2
+_LOOSE_DISPERSION = 0.5  # the posterior sd of its log
 _STEP_SIZE_ROUNDS = 12
 # Up to these sizes, a pilot with all of a run's chains costs less than compiling the kernel for a second width.
 _MOST_SHARED_CHAINS, _MOST_SHARED_COLUMNS = 128, 32
@@ -152,8 +153,10 @@ def _tune_within_mode(
             return sampler, pilot
         starts = pilot.positions
 
-    # A trajectory follows the true slope into any tail, but is too slow to cross a heavy one.
-    sampler = _with(sampler, lines=tails.lines(tails.is_heavy))
+    # A trajectory follows the true slope into any tail, but is too slow to cross a heavy one. On a small table a loose
+    # dispersion makes a funnel, in which every tail is far longer than it is at the mode.
+    is_funnel = thinning is None and np.linalg.norm(model.laplace.scale[len(model.names) :]) > _LOOSE_DISPERSION
+    sampler = _with(sampler, lines=tails.lines(tails.is_heavy | is_funnel))
     survey, starts = survey_rows(data, *model.laplace, options.radius), first_chains(starts)
     sampler, pilot = _tune_trajectory(sampler, survey, tuning_keys[0], starts, len(survey.center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:

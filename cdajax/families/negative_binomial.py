@@ -11,19 +11,27 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from cdajax.families import logit
-from cdajax.families.base import Derivatives, Dispersion, Family, capped_exp, exp_remainder
+from cdajax.families.base import Derivatives, Dispersion, Family, exp_remainder
 
 _STIRLING_ABOVE = 50.0
 
 
+def _at_most_poisson(log_dispersion: Array) -> Array:
+    """Stop where a row is Poisson to every digit. Further on φ overflows and μ/φ underflows, which loses the term μ."""
+    cap = math.log(jnp.finfo(jnp.result_type(log_dispersion, float)).max) / 2
+    return jnp.where(log_dispersion > cap, cap, log_dispersion)
+
+
 def loss(eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
     """Return (y + size·φ)·log(1 + μ/φ) − yη, which tends to the Poisson loss as φ grows."""
-    trials = y + size * capped_exp(log_dispersion)
+    log_dispersion = _at_most_poisson(log_dispersion)
+    trials = y + size * jnp.exp(log_dispersion)
     return logit.loss(eta - log_dispersion, jnp.zeros_like(y), trials) - y * eta
 
 
 def derivatives(eta: Array, y: Array, size: Array, log_dispersion: Array) -> Derivatives:
-    return logit.derivatives(eta - log_dispersion, y, y + size * capped_exp(log_dispersion))
+    log_dispersion = _at_most_poisson(log_dispersion)
+    return logit.derivatives(eta - log_dispersion, y, y + size * jnp.exp(log_dispersion))
 
 
 def remainder_bound(
@@ -52,7 +60,7 @@ def _stirling_correction(x: Array) -> Array:
 
 def count_loss(count: Array, log_dispersion: Array) -> Array:
     """Return −log(Γ(count + φ) / (Γ(φ)·φ^count)), by Stirling's series where the gamma functions would cancel."""
-    dispersion = capped_exp(log_dispersion)
+    dispersion = jnp.exp(_at_most_poisson(log_dispersion))
     is_large = dispersion > _STIRLING_ABOVE
     small, large = jnp.where(is_large, 1, dispersion), jnp.where(is_large, dispersion, _STIRLING_ABOVE)
     direct = gammaln(count + small) - gammaln(small) - count * log_dispersion

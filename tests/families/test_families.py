@@ -111,3 +111,13 @@ def test_the_count_loss_is_accurate_up_to_the_poisson_limit(log_dispersion):
         exact = [float(mp.loggamma(phi) + k * mp.log(phi) - mp.loggamma(k + phi)) for k in counts]
     ours = negative_binomial.count_loss(jnp.array(counts, float), jnp.array(log_dispersion, float))
     np.testing.assert_allclose(ours, exact, rtol=1e-11, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "dtype, log_dispersion", [("float32", 40), ("float32", 95), ("float64", 300), ("float64", 900)]
+)
+def test_a_huge_dispersion_gives_poisson_rows(dtype, log_dispersion):
+    family, (eta, y) = negative_binomial.FAMILY, np.array([[-15, 0, 12], [0, 2, 160_000]], dtype)
+    row = eta, y, np.ones(3, dtype), np.array(log_dispersion, dtype)
+    np.testing.assert_allclose(family.loss(*row), np.exp(eta) - y * eta, rtol=1e-5)
+    np.testing.assert_allclose(family.derivatives(*row).curvature, np.exp(eta), rtol=1e-4)

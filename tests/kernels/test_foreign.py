@@ -118,7 +118,7 @@ def test_a_mixed_kernel_samples_other_outcomes_and_priors_and_refuses_other_grou
     nuts = cdajax.sample(model, sampler="nuts", draws=5000, progress=False).posterior
     assert errors_between(draws, np.dstack([nuts["beta"], nuts["sd_g"]])).max() < Z_LIMIT
 
-    regrouped = grouped(groups={"g": np.arange(60) // 5})
+    regrouped = grouped(groups={"g": np.minimum(np.arange(60) // 4, 11)})
     with pytest.raises(cdajax.InputError, match="other groups.*Warm up again"):
         cdajax.cda(regrouped, **parameters)
     assert np.isnan(walk_with_arguments(regrouped, parameters, state, 10_000)["beta"]).all()

@@ -108,7 +108,7 @@ def test_a_sampler_that_cannot_cross_says_so_and_a_saved_fit_remembers(sampler, 
 
 @pytest.mark.long
 def test_a_mixed_model_says_so():
-    model = trend(*BOTH, groups={"g": [0, 1, 0, 1, 0]}, group_prior=cdajax.HalfNormal(0.05))
+    model = trend(*BOTH, groups={"g": [0, 1, 0, 1, 0]}, group_prior=cdajax.HalfStudentT(7, 0.05))
     with pytest.warns(cdajax.FitWarning) as caught:
         cdajax.sample(model, progress=False)
     assert any("more than one mode" in str(each.message) for each in caught)
@@ -137,8 +137,11 @@ def test_weights_are_trusted_only_after_many_crossings(switching, weights, is_tr
 def test_jumps_and_lines_lower_for_accelerators_without_callbacks():
     model = trend(*BOTH)
     (state, parameters), _ = cdajax.calibration_adaptation(model).run(jax.random.key(0), model.initial_position())
-    assert parameters["jumps"] is not None and parameters["lines"] is not None
-    step = jax.jit(jax.vmap(cdajax.cda(model, **parameters).step, (0, None)))
-    traced = step.trace(jax.random.split(jax.random.key(0), 8), state)
+    assert parameters["jumps"] is not None
+
+    def step(model, parameters, keys):  # a model that is an argument may be another, and so gets line moves
+        return jax.vmap(cdajax.cda(model, **parameters).step, (0, None))(keys, state)
+
+    traced = jax.jit(step).trace(model, parameters, jax.random.split(jax.random.key(0), 8))
     for platform in ("cuda", "tpu"):
         assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()

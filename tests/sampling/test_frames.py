@@ -8,7 +8,6 @@ from scipy import special, stats
 import cdajax
 from cdajax.sampling import precision
 from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, errors_between
-from tests.planted import CAUGHT
 
 # With four years and four coefficients, each year's rate is a gamma variable.
 TABLE = pd.DataFrame({"year": [2000.0, 2007, 2013, 2020], "y": [900, 1500, 1200, 2000]})
@@ -46,7 +45,7 @@ def test_a_raw_cubic_in_years_is_stored_and_predicted_as_it_was_sampled(sampler,
 def test_float32_coefficients_would_fail_and_warn(monkeypatch):
     monkeypatch.setattr(precision, "_HARMLESS_ROUNDING", np.inf)
     result = run(cubic())
-    assert errors_of(stored_predictors(result)).max() > CAUGHT
+    assert (stored_predictors(result).var(axis=(0, 1)) > 10 * special.polygamma(1, TABLE["y"])).all()
     assert "In float32 the linear predictor is rounded" in result.posterior.attrs["problems"]
 
 
