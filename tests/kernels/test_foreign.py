@@ -104,7 +104,7 @@ def test_a_kernel_that_reads_every_row_samples_other_outcomes_and_offsets(is_arg
 
 def grouped(seed=0, **changes):
     rng, groups = np.random.default_rng(seed), np.arange(60) % 12
-    y = rng.poisson(2 * np.exp(rng.normal(0, 0.5, 12))[groups])
+    y = rng.poisson(6 * np.exp(rng.normal(0, 0.5, 12))[groups])
     design = np.column_stack([np.ones(60), np.linspace(-1, 1, 60)])
     return cdajax.from_arrays(**{"X": design, "y": y, "family": "poisson", "groups": {"g": groups}} | changes)
 
@@ -112,10 +112,11 @@ def grouped(seed=0, **changes):
 @pytest.mark.long
 def test_a_mixed_kernel_samples_other_outcomes_and_priors_and_refuses_other_groups():
     state, parameters = tune(grouped())
-    model = grouped(seed=1, prior=cdajax.Normal([0.5, 0.2], 0.2))
+    model = grouped(seed=1, prior=cdajax.Normal([1.5, 0.2], 0.2))
     positions = walk_with_arguments(model, parameters, state, 10_000)
     draws = np.dstack([after_burn_in(positions), np.exp(after_burn_in(positions, "log_sd_g"))])
-    nuts = cdajax.sample(model, sampler="nuts", draws=5000, progress=False).posterior
+    nuts = cdajax.sample(model, sampler="nuts", options={"centered": True}, draws=5000, progress=False).posterior
+    assert nuts.attrs["problems"] == ""
     assert errors_between(draws, np.dstack([nuts["beta"], nuts["sd_g"]])).max() < Z_LIMIT
 
     regrouped = grouped(groups={"g": np.minimum(np.arange(60) // 4, 11)})
