@@ -76,12 +76,15 @@ def test_no_exact_sampler_is_left_out():
     assert exact | {"cda", "nuts"} == {sampler for sampler, *_ in SAMPLERS}
 
 
-SLOW = [("cda", "negative_binomial"), ("cda", "cloglog"), ("cda", "probit")]
+SLOW = [
+    ("cda", "poisson", "student"),
+    *(("cda", kind, "normal") for kind in ("negative_binomial", "cloglog", "probit")),
+]
 
 
 @pytest.mark.parametrize(
     "sampler, kind, prior, options",
-    [pytest.param(*case, marks=pytest.mark.long) if case[:2] in SLOW else case for case in SAMPLERS],
+    [pytest.param(*case, marks=pytest.mark.long) if case[:3] in SLOW else case for case in SAMPLERS],
 )
 def test_a_step_keeps_the_joint_distribution(sampler, kind, prior, options):
     assert errors(sampler, kind, prior, options).max() < Z_LIMIT

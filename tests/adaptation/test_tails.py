@@ -28,7 +28,7 @@ def errors_of_gamma(draws, shape=3):
     return errors_against_truth(draws, *truth, LEVELS)
 
 
-@pytest.mark.parametrize("common", [2000, 1e9, pytest.param(100, marks=pytest.mark.long)])
+@pytest.mark.parametrize("common", [2000, *(pytest.param(count, marks=pytest.mark.long) for count in (100, 1e9))])
 def test_a_rare_rate_among_common_ones_is_a_gamma_variable(common):
     result = run(one_rare_rate(common))
     assert result.posterior.attrs["problems"] == ""
@@ -102,6 +102,7 @@ def empty_level_under_a_cauchy_prior():
     return errors_against_truth(np.arctan(draws_of(result)[..., 1:] / 2.5), *truth, LEVELS)
 
 
+@pytest.mark.long
 def test_a_heavy_tail_is_crossed_along_a_line():
     assert empty_level_under_a_cauchy_prior().max() < Z_LIMIT
 
