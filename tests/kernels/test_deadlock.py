@@ -104,7 +104,7 @@ assert result.posterior["beta"].shape == ({chains}, 4, {width}) and np.isfinite(
 """
 
 
-def fit_in_time(width, chains, keywords="", *, rows=20_000, model=(), cores=None, seconds=3600):
+def fit_in_time(width, chains, keywords="", *, rows=20_000, model=(), cores=None, seconds=900):
     """XLA sizes its thread pool by the variable NPROC, and cdajax its lanes by `count_cores`."""
     program = FIT.format(width=width, rows=rows, model=dict(model), chains=chains, keywords=keywords)
     if cores:
@@ -122,8 +122,8 @@ def test_a_hundred_columns_finish():
 @pytest.mark.parametrize("chains", [1, 4, 64, 4096])
 @pytest.mark.parametrize("width", [10, 30, 100, 300])
 def test_every_shape_finishes(width, chains):
-    # Every default, unless warming up so many wide chains would take hours.
-    is_huge = width * chains > 50_000 or (width, chains) == (300, 64)
+    # A default warm-up takes minutes on the wide ones. A short one makes the same factorisations.
+    is_huge = width * chains > 50_000 or (width >= 100 and (width, chains) != (100, 4))
     fit_in_time(width, chains, "sampler='cda', warmup=0, options={'size': 32, 'trajectory': False}" * is_huge)
 
 
