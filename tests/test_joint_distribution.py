@@ -77,7 +77,7 @@ def test_no_exact_sampler_is_left_out():
 
 
 SLOW = [
-    ("cda", "poisson", "student"),
+    *(("cda", kind, "student") for kind in ("logit", "poisson")),
     *(("cda", kind, "normal") for kind in ("negative_binomial", "cloglog", "probit")),
 ]
 

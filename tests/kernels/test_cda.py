@@ -117,7 +117,7 @@ def test_a_planted_bug_is_caught(bug, monkeypatch, fresh_programs):
     else:
         name = "_batch_log_ratio" if bug == "no thinned term" else "_full_log_ratio"
         right = getattr(thinning, name)
-        monkeypatch.setattr(thinning, name, lambda *arguments: 0 * right(*arguments))
+        monkeypatch.setattr(thinning, name, lambda *arguments: jax.tree.map(lambda part: 0 * part, right(*arguments)))
     result = run(flat_model(), radius=1.6, trajectory=False)
     assert errors_against_truth(draws_of(result), *truth_of("logit")).max() > 2 * Z_LIMIT
 

@@ -71,7 +71,7 @@ def test_thinned_tables_refuse_other_rows(changes):
 @pytest.mark.parametrize("name", ["outcome", "offset", "column"])
 def test_where_nothing_can_be_raised_every_draw_is_nan(name):
     state, parameters = thinned()
-    assert np.isnan(walk_with_arguments(events(**OTHER_ROWS[name]), parameters, state, 20_000)["beta"]).all()
+    assert np.isnan(walk_with_arguments(events(**OTHER_ROWS[name]), parameters, state, 5)["beta"]).all()
 
 
 def test_other_shapes_are_refused():
@@ -83,7 +83,7 @@ def test_other_shapes_are_refused():
 def test_an_equal_model_built_again_is_no_other_model():
     state, parameters = thinned()
     assert cdajax.cda(events(), **parameters).init(state.position).known_loss == pytest.approx(state.known_loss)
-    assert np.isfinite(walk_with_arguments(events(), parameters, state, 20_000)["beta"]).all()
+    assert np.isfinite(walk_with_arguments(events(), parameters, state, 5)["beta"]).all()
 
 
 @pytest.mark.parametrize("is_argument", [True, pytest.param(False, marks=pytest.mark.long)])

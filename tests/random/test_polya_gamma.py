@@ -96,7 +96,9 @@ def test_neighbours_and_blocks_keep_their_own_laws_and_are_independent():
 )
 def test_a_planted_bug_fails_the_laplace_test(monkeypatch, owner, name, bug, h):
     monkeypatch.setattr(owner, name, bug)
-    monkeypatch.setattr(module, "_draw", jax.jit(lambda *args: module_draw(*args), static_argnums=3))
+    monkeypatch.setattr(
+        module, "_draw", jax.jit(lambda *args, shape: module_draw(*args, shape), static_argnames="shape")
+    )
     assert laplace_error(polya_gamma(KEY, h, 0.0, (100_000,)), h, 0.0) > 1
 
 

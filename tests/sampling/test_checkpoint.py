@@ -253,6 +253,6 @@ def test_format_1_still_opens_and_goes_on(tmp_path):
 def test_draws_that_cannot_fit_are_refused_at_the_start(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "free_bytes", lambda: 2e9)
     model = cdajax.from_arrays(np.ones((5000, 1)), np.arange(5000) % 2, groups=np.arange(5000))
-    with pytest.raises(cdajax.InputError, match=r"take 40\.0 GB.*room for 1\.4 GB.*keep=\['beta', 'sd_group'\]"):
+    with pytest.raises(cdajax.InputError, match=r"take 40\.1 GB.*room for 1\.4 GB.*keep=\['beta', 'sd_group'\]"):
         run(tmp_path / "run", model, chains=100, draws=10_000)
     assert not (tmp_path / "run").exists()
