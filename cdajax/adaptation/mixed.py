@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from cdajax.adaptation.journal import resumable_loop
 from cdajax.adaptation.plan import Plan
+from cdajax.adaptation.tails import heavy_axes
 from cdajax.calibration.mixed import Calibration, calibrate_mixed
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.mixed import cda
@@ -172,6 +173,8 @@ def _warm_up(
         "num_sweeps": _num_sweeps(trace, len(state.eta)),
     }
     parameters |= _trajectory(math.exp(np.mean(log_angles[len(log_angles) // 4 :])))
+    if (axes := heavy_axes(model.fixed, fit.theta, fit.scale)) is not None:
+        parameters["axes"] = jax.device_put(axes)
     info = MixedAdaptationInfo(*np.reshape(history, (-1, 3)).T)
     if parameters["angle"] == _TURN and _slowest(trace, lag=1) > 0.15 and info.acceptance_rate[ends[2] :].mean() > 0.9:
         parameters["angle"] = _WIDE_TURN

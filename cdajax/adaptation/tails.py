@@ -15,6 +15,7 @@ from cdajax.adaptation.survey import Survey
 from cdajax.calibration.matched import Calibration
 from cdajax.compiling import jit_with_option
 from cdajax.kernels.lines import MOST_LINES_PER_STEP, Lines
+from cdajax.kernels.mixed.axes import Axes
 from cdajax.models.modes import prior_terms
 from cdajax.models.regression import Regression
 
@@ -29,6 +30,8 @@ _LINES_AT_ONCE = 2
 _SMALL_DESIGN = 50_000
 _MOST_SAMPLED_ROWS = 4096
 _ALIKE = 0.95
+# A Student-t prior can shape a tail once it gives this share of a coefficient's precision.
+_FELT_SHARE = 0.01
 _SHORTEST_STRIDE = 0.3
 
 
@@ -40,12 +43,14 @@ class Tails(NamedTuple):
     is_heavy: np.ndarray
 
     def lines(self, is_chosen: np.ndarray) -> Lines | None:
-        """Return moves along the chosen directions. Repeats fill the array up, so that its shape seldom changes."""
-        chosen = self.directions[is_chosen]
-        if not len(chosen):
-            return None
-        shape = -(-len(chosen) // MOST_LINES_PER_STEP) * MOST_LINES_PER_STEP, chosen.shape[1]
-        return Lines(np.resize(chosen, shape), np.int32(len(chosen)), np.float64(_SHORTEST_STRIDE))
+        """Return moves along the chosen directions."""
+        return _lines(self.directions[is_chosen]) if is_chosen.any() else None
+
+
+def _lines(directions: np.ndarray) -> Lines:
+    """Repeats fill the array up, so that its shape seldom changes."""
+    shape = -(-len(directions) // MOST_LINES_PER_STEP) * MOST_LINES_PER_STEP, directions.shape[1]
+    return Lines(np.resize(directions, shape), np.int32(len(directions)), np.float64(_SHORTEST_STRIDE))
 
 
 def _units(vectors: np.ndarray) -> np.ndarray:
@@ -98,12 +103,25 @@ def suspect_directions(model: Regression, survey: Survey) -> np.ndarray:
         # The prior's own axes are the user's coefficients, in whatever coordinates the model is stated.
         held = _units((whitening[:, :width] @ np.linalg.inv(np.asarray(model.prior.matrix)[:, :width])).T)
         following = np.asarray(model.prior.matrix) @ scale
-        feels_prior = prior_terms(model.prior, np.asarray(survey.center))[2] * (following**2).sum(axis=1) > 0.01
+        feels_prior = prior_terms(model.prior, np.asarray(survey.center))[2] * (following**2).sum(axis=1) > _FELT_SHARE
         of_priors = np.vstack([held[feels_prior], _units(following[feels_prior])])
     of_dispersion = _units(whitening[:, width:].T)
     # A heavy tail follows its axis exactly, so the axes come first, and stay when others are like them.
     directions = np.vstack([of_dispersion, of_priors, _skewed_directions(model, survey, axes)])
     return _distinct(directions, len(directions))
+
+
+def heavy_axes(fixed: Regression, center: np.ndarray, scale: np.ndarray) -> Axes | None:
+    """Return line moves for a mixed model's coefficients that feel a Student-t prior, under θ = center + scale @ u."""
+    if fixed.prior.df is None:
+        return None
+    matrix = np.asarray(fixed.prior.matrix)
+    held = np.pad(np.linalg.inv(matrix[:, : len(matrix)]), [(0, len(center) - len(matrix)), (0, 0)])
+    spreads = 1 / np.linalg.norm(np.linalg.solve(scale, held), axis=0)
+    feels_prior = prior_terms(fixed.prior, center)[2] * spreads**2 > _FELT_SHARE
+    if not feels_prior.any():
+        return None
+    return Axes(_lines(np.eye(len(matrix))[feels_prior]), center, held * spreads, matrix / spreads[:, None])
 
 
 @jax.default_matmul_precision("highest")

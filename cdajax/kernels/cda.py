@@ -12,12 +12,11 @@ from cdajax.calibration.expansion import Expansion
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.gibbs import sweep
 from cdajax.kernels.jumps import Jumps, jump, nearest_mode
-from cdajax.kernels.lines import MOST_LINES_PER_STEP, Lines, walk
+from cdajax.kernels.lines import Lines, take_turns, walk
 from cdajax.kernels.steps import accept, acceptance_probability
 from cdajax.kernels.thinning import Thinning, light_log_ratio
 from cdajax.kernels.trajectory import Trajectory, integrate
 from cdajax.models.regression import Position, Regression
-from cdajax.random.noise import open_uniform
 from cdajax.random.streams import fast_key, substream, substreams
 
 _KEYS_PER_MOVE = 4
@@ -138,14 +137,14 @@ def build_kernel(num_sweeps: int = 1) -> Callable[..., tuple[CDAState, CDAInfo]]
             state, info = judge_with_prior(keys, state, info, new, kinetic_fall)
 
         if lines is not None:
-            first = (open_uniform(keys_of(num_sweeps + 2)[0], (), start.dtype) * lines.num_lines).astype(jnp.int32)
+            count, line_at = take_turns(keys_of(num_sweeps + 2)[0], lines, start.dtype)
 
             def along_line(number: Array, carry: tuple[CDAState, CDAInfo]) -> tuple[CDAState, CDAInfo]:
                 (state, info), (*keys, walk_key) = carry, keys_of(num_sweeps + 4 + number)
-                step, log_factor = walk(walk_key, lines, (first + number) % lines.num_lines, whitening @ state.change)
+                step, log_factor = walk(walk_key, lines, line_at(number), whitening @ state.change)
                 return judge_with_prior(keys, state, info, state.change + scale @ step, log_factor)
 
-            state, info = lax.fori_loop(0, jnp.minimum(lines.num_lines, MOST_LINES_PER_STEP), along_line, (state, info))
+            state, info = lax.fori_loop(0, count, along_line, (state, info))
 
         if jumps is not None:
             *keys, jump_key = keys_of(num_sweeps + 3)

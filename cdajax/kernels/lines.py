@@ -1,12 +1,13 @@
 """A random walk along one line, which reaches a tail of any weight in a few steps."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from cdajax.models.rows import Leaf
-from cdajax.random.noise import box_muller, open_uniforms
+from cdajax.random.noise import box_muller, open_uniform, open_uniforms
 
 MOST_LINES_PER_STEP = 16
 _LONGEST_STRIDE = 2.5
@@ -22,6 +23,12 @@ class Lines(NamedTuple):
     directions: Leaf
     num_lines: Leaf
     shortest: Leaf
+
+
+def take_turns(key: Array, lines: Lines, dtype: Any) -> tuple[Array, Callable[[Array], Array]]:
+    """Return how many moves a step makes, and the line of each. They start at a random one."""
+    first = (open_uniform(key, (), dtype) * lines.num_lines).astype(jnp.int32)
+    return jnp.minimum(lines.num_lines, MOST_LINES_PER_STEP), lambda number: (first + number) % lines.num_lines
 
 
 def walk(key: Array, lines: Lines, index: Array, whitened: Array) -> tuple[Array, Array]:

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import integrate, interpolate, special, stats
 
 import cdajax
 from cdajax.adaptation import cda as adaptation
 from cdajax.kernels import cda
-from tests.checks import Z_LIMIT, errors_against_truth, log_likelihood, quadrature
+from cdajax.kernels.mixed import axes
+from cdajax.kernels.mixed import cda as mixed
+from tests.checks import Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
 from tests.datasets import draws_of
 from tests.planted import CAUGHT, compile_afresh
 
@@ -114,3 +116,45 @@ def test_a_line_move_without_its_jacobian_is_caught(monkeypatch):
     right = cda.walk
     monkeypatch.setattr(cda, "walk", lambda *arguments: (right(*arguments)[0], 0.0))
     assert empty_level_under_a_cauchy_prior().max() > CAUGHT
+
+
+def empty_level_beside_group_effects(prior, law):
+    """Given all else, the level's coefficient has the density of its prior times exp(−rate·eᵇ), and so a known rank."""
+    rng = np.random.default_rng(0)
+    group, is_rare = np.arange(62) % 20, np.arange(62) >= 60
+    y = np.where(is_rare, 0, rng.poisson(200 * np.exp(rng.normal(0, 0.3, 20))[group]))
+    model = cdajax.from_arrays(
+        np.column_stack([np.ones(62), is_rare]), y, family="poisson", groups={"g": group}, prior=prior
+    )
+    posterior = cdajax.sample(model, draws=10_000, progress=False).posterior
+    intercept, own = np.moveaxis(posterior["beta"].values, -1, 0)
+    log_rates = intercept + special.logsumexp(posterior["u_g"].values[..., group[is_rare]], axis=-1)
+    # Far below the wall the likelihood is 1, so only the normalising constant needs quadrature.
+    grid, rates = np.linspace(-25, 5, 3001), np.linspace(log_rates.min(), log_rates.max(), 200)
+    densities = law.pdf(grid) * np.exp(-np.exp(rates[:, None] + grid))
+    below = law.cdf(grid[0]) + integrate.cumulative_trapezoid(densities, grid, initial=0)
+    inside = interpolate.RegularGridInterpolator((rates, grid), below)((log_rates, np.maximum(own, grid[0])))
+    ranks = np.where(own < grid[0], law.cdf(own), inside) / np.interp(log_rates, rates, below[:, -1])
+    scores = errors_against_truth(stats.norm.ppf(ranks)[..., None], 0, 1, stats.norm.ppf(LEVELS[1:]), LEVELS[1:])
+    return scores.max(), ess(stats.norm.ppf(ranks)[..., None] ** 2)[0]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "prior, law",
+    [(cdajax.StudentT(df, 0, 2.5), stats.t(df, 0, 2.5)) for df in (1, 3, 7)]
+    + [(cdajax.Normal(0, 10), stats.norm(0, 10))],
+    ids=["cauchy", "t3", "t7", "normal"],
+)
+def test_an_empty_level_beside_group_effects(prior, law):
+    worst, effective = empty_level_beside_group_effects(prior, law)
+    assert worst < Z_LIMIT and effective > 4000
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
+def test_a_mixed_line_move_without_its_jacobian_is_caught(monkeypatch):
+    compile_afresh(monkeypatch, mixed)
+    right = axes.walk
+    monkeypatch.setattr(axes, "walk", lambda *arguments: (right(*arguments)[0], 0.0))
+    assert empty_level_beside_group_effects(cdajax.StudentT(3, 0, 2.5), stats.t(3, 0, 2.5))[0] > CAUGHT

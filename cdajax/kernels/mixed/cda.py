@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from cdajax.calibration.mixed import Calibration
 from cdajax.kernels.mixed import shifts
+from cdajax.kernels.mixed.axes import Axes, walk_axes
 from cdajax.kernels.mixed.levels import update_levels
 from cdajax.kernels.mixed.noise import draw_noise
 from cdajax.kernels.mixed.point import Point, evaluate
@@ -67,6 +68,7 @@ def build_kernel() -> Callable[..., tuple[MixedState, MixedInfo]]:
         num_leapfrog_steps: Array | int,
         num_sweeps: Array | int,
         relaxation: Array | float,
+        axes: Axes | None = None,
     ) -> tuple[MixedState, MixedInfo]:
         dtype, stream = state.eta.dtype, fast_key(rng_key)
         counts = [term.count for term in model.terms]
@@ -91,6 +93,8 @@ def build_kernel() -> Callable[..., tuple[MixedState, MixedInfo]]:
 
         nothing = MixedInfo(jnp.zeros((), dtype), jnp.zeros((), bool), jnp.zeros((), dtype))
         point, info = lax.fori_loop(0, num_sweeps, sweep, (to_point(model, state), nothing))
+        if axes is not None:
+            point = walk_axes(fast_key(jax.random.fold_in(rng_key, num_sweeps)), model, axes, point)
         return _to_state(model, point), info
 
     return kernel
@@ -105,6 +109,7 @@ def as_top_level_api(
     num_leapfrog_steps: Array | int = 1,
     num_sweeps: Array | int = 1,
     relaxation: Array | float = RELAXATION,
+    axes: Axes | None = None,
 ) -> SamplingAlgorithm:
     """Return the sampler. `cdajax.calibration_adaptation` finds the parameters; any values give the exact posterior.
 
@@ -118,6 +123,8 @@ def as_top_level_api(
         How many times a step repeats all the moves.
     relaxation
         In (−1, 1): the correlation of a level's proposal with its current effect, given its latent.
+    axes
+        The coefficients that get a line move at the end of each step.
     """
     kernel = build_kernel()
 
@@ -125,6 +132,7 @@ def as_top_level_api(
         return init(position, model)
 
     def step_fn(rng_key: Array, state: MixedState) -> tuple[MixedState, MixedInfo]:
-        return kernel(rng_key, state, model, calibration, scale, angle, num_leapfrog_steps, num_sweeps, relaxation)
+        tuning = calibration, scale, angle, num_leapfrog_steps, num_sweeps, relaxation, axes
+        return kernel(rng_key, state, model, *tuning)
 
     return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
