@@ -104,7 +104,7 @@ def test_a_kernel_that_reads_every_row_samples_other_outcomes_and_offsets(is_arg
 
 def grouped(seed=0, **changes):
     rng, groups = np.random.default_rng(seed), np.arange(60) % 12
-    y = rng.poisson(6 * np.exp(rng.normal(0, 0.5, 12))[groups])
+    y = rng.poisson(6 * np.exp(rng.permutation(np.linspace(-1.2, 1.2, 12)))[groups])
     design = np.column_stack([np.ones(60), np.linspace(-1, 1, 60)])
     return cdajax.from_arrays(**{"X": design, "y": y, "family": "poisson", "groups": {"g": groups}} | changes)
 
