@@ -68,7 +68,7 @@ class TermCalibration(NamedTuple):
     """One term's part. `links` is keyed by the parent's position.
 
     Adding `twin` to θ does to the rows what adding 1 to all the term's effects does. It is None if nothing does.
-    `stamp` (2, 2) holds the stamps of the model's likelihood and of its terms.
+    `stamp` (2, 2, 2) holds the stamps of the model without its terms, and of the terms.
     """
 
     surrogate: Surrogate
@@ -167,7 +167,7 @@ def calibrate_mixed(model: Mixed, fit: Approximation) -> Calibration:
             follower(k),
             links(k),
             _twin(design, inverse_gram, term, len(fit.theta)),
-            np.stack([np.asarray(model.fixed.stamp)[0], model.stamp]),
+            np.stack([model.fixed.stamp, model.stamp]),
         )
         for k, term in enumerate(terms)
     )

@@ -4,6 +4,7 @@ Most parameters only shape proposals, and serve any model of their shape. Those 
 are refused. Under `jit` the models' stamps are traced and nothing can be raised, so a refusal is a position of NaN.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -48,7 +49,7 @@ def _parts(stamp: Any) -> Any:
 
 
 def _guarded(algorithm: SamplingAlgorithm, is_usable: Flag, is_same: Flag, refresh: Any) -> SamplingAlgorithm:
-    """Unless the rows are the same, `refresh` what a state remembers of them: it may be another model's state."""
+    """Unless `is_same`, begin each step with ``refresh(key, state)``: the state may be another model's."""
     if is_usable is True and is_same is True:
         return algorithm
 
@@ -56,7 +57,7 @@ def _guarded(algorithm: SamplingAlgorithm, is_usable: Flag, is_same: Flag, refre
         return jnp.where(is_usable, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     def step(rng_key: Array, state: Any) -> tuple[Any, Any]:
-        state = lax.cond(is_same, lambda state: state, refresh, state)
+        state = lax.cond(is_same, lambda _, state: state, refresh, rng_key, state)
         state, info = algorithm.step(rng_key, state)
         position = jax.tree.map(spoil, state.position)
         return state._replace(position=position), info._replace(acceptance_rate=spoil(info.acceptance_rate))
@@ -98,7 +99,7 @@ def regression_algorithm(
         lines = _with_axes(lines, is_own, width, calibration.center.dtype)
     algorithm = cda.as_top_level_api(model, calibration, thinning, trajectory, num_sweeps, lines=lines, jumps=jumps)
     is_same = thinning is not None or _agree(rows, _parts(calibration.stamp)[0])
-    return _guarded(algorithm, is_usable, is_same, lambda state: cda.refresh(state, model, calibration, thinning))
+    return _guarded(algorithm, is_usable, is_same, lambda _, state: cda.refresh(state, model, calibration, thinning))
 
 
 def _twins_hold(model: Mixed, calibration: Any) -> Array:
@@ -119,19 +120,19 @@ def mixed_algorithm(model: Mixed, **parameters: Any) -> SamplingAlgorithm:
     shapes = [(len(part.surrogate.shares), len(part.surrogate.shape)) for part in calibration]
     if len(parameters["scale"]) != width or shapes != [(len(model.fixed.rows.y), term.count) for term in model.terms]:
         raise _refuse("other numbers of rows, coefficients or levels")
-    rows, terms = _parts(calibration[0].stamp)
-    is_usable = _agree(model.stamp, terms)
+    of_fixed, of_terms = _parts(calibration[0].stamp)
+    is_usable = _agree(_parts(model.stamp)[0], of_terms[0])
     if is_usable is False:
         raise _refuse("other groups")
 
-    is_same = _agree(_parts(model.fixed.stamp)[0], rows)
+    is_same = _agree(model.fixed.stamp, of_fixed) & _agree(model.stamp, of_terms)
     if is_same is not True:
         holds = lax.cond(is_same, lambda: jnp.array(True), lambda: _twins_hold(model, calibration))
         if not isinstance(holds, jax.core.Tracer) and not holds:
             raise _refuse("other columns")
         is_usable &= holds
     algorithm = mixed.as_top_level_api(model, **parameters)
-    return _guarded(algorithm, is_usable, is_same, lambda state: mixed.init(state.position, model))
+    return _guarded(algorithm, is_usable, is_same, partial(mixed.wander, model=model))
 
 
 def guarded_algorithm(model: Any, *args: Any, **parameters: Any) -> SamplingAlgorithm:

@@ -176,8 +176,9 @@ class Mixed:
 
     @cached_property
     def stamp(self) -> Leaf:
-        """A checksum (2,) of the terms."""
-        return checksum(self.terms, [(term.index is None, term.count) for term in self.terms])
+        """Checksums (2, 2) of the terms and of their priors."""
+        layout = [(term.index is None, term.count) for term in self.terms]
+        return np.stack([checksum(self.terms, layout), checksum(self.sd_prior)])
 
     @property
     def modes(self) -> Modes:

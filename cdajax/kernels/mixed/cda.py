@@ -11,7 +11,7 @@ from jax import Array, lax
 from cdajax.calibration.mixed import Calibration
 from cdajax.kernels.mixed import shifts
 from cdajax.kernels.mixed.axes import Axes, walk_axes
-from cdajax.kernels.mixed.levels import update_levels
+from cdajax.kernels.mixed.levels import update_levels, walk_levels
 from cdajax.kernels.mixed.noise import draw_noise
 from cdajax.kernels.mixed.point import Point, evaluate
 from cdajax.kernels.mixed.transport import Transport, transport
@@ -53,6 +53,12 @@ def _to_state(model: Mixed, point: Point) -> MixedState:
 
 def init(position: Position, model: Mixed) -> MixedState:
     return _to_state(model, evaluate(model, model.flatten(position)))
+
+
+def wander(rng_key: Array, state: MixedState, model: Mixed) -> MixedState:
+    """Read the rows afresh and walk the levels, whose surrogates may be of other data, and then never be accepted."""
+    point = evaluate(model, to_point(model, state).unknowns)
+    return _to_state(model, walk_levels(fast_key(jax.random.fold_in(rng_key, 2**31 - 1)), model, point))
 
 
 def build_kernel() -> Callable[..., tuple[MixedState, MixedInfo]]:
