@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-from cdajax import forking as _forking  # noqa: F401  (it must see every fork from now on)
 from cdajax.errors import FitWarning, InputError
-from cdajax.loading import load_module
+from cdajax.runtime import forks as _forks  # noqa: F401  (it must see every fork from now on)
+from cdajax.runtime.imports import load_module
 
 if TYPE_CHECKING:
     from cdajax import paper, random
@@ -12,17 +12,18 @@ if TYPE_CHECKING:
     from cdajax.calibration.matched import calibrate
     from cdajax.comparing.compare import compare
     from cdajax.comparing.plot import plot_efficiency
-    from cdajax.models.group_priors import FlatVariance, HalfStudentT
-    from cdajax.models.priors import Flat, Normal, StudentT
-    from cdajax.reporting.pointwise import log_likelihood, loo
-    from cdajax.reporting.predictions import predict
-    from cdajax.reporting.prior import sample_prior
-    from cdajax.reporting.report import write_report
-    from cdajax.reporting.storage import load, save
-    from cdajax.reporting.summary import summarize
+    from cdajax.files.reader import read_table
+    from cdajax.formulas.constructors import from_arrays, from_formula
+    from cdajax.inference.pointwise import log_likelihood, loo
+    from cdajax.inference.predictions import predict
+    from cdajax.inference.prior import sample_prior
+    from cdajax.inference.saved_fits import load, save
+    from cdajax.models.model import Model
+    from cdajax.models.priors.coefficients import Flat, Normal, StudentT
+    from cdajax.models.priors.scales import FlatVariance, HalfStudentT
+    from cdajax.report.page import write_report
+    from cdajax.report.summary import summarize
     from cdajax.sampling.sample import read_checkpoint, sample
-    from cdajax.tables.constructors import from_arrays, from_formula
-    from cdajax.tables.files import read_table
 
 __all__ = [
     "FitWarning",
@@ -30,6 +31,7 @@ __all__ = [
     "FlatVariance",
     "HalfStudentT",
     "InputError",
+    "Model",
     "Normal",
     "StudentT",
     "calibrate",
@@ -60,17 +62,18 @@ _HOMES = {
     "calibration.matched": ("calibrate",),
     "comparing.compare": ("compare",),
     "comparing.plot": ("plot_efficiency",),
-    "models.group_priors": ("FlatVariance", "HalfStudentT"),
-    "models.priors": ("Flat", "Normal", "StudentT"),
-    "reporting.pointwise": ("log_likelihood", "loo"),
-    "reporting.predictions": ("predict",),
-    "reporting.prior": ("sample_prior",),
-    "reporting.report": ("write_report",),
-    "reporting.storage": ("load", "save"),
-    "reporting.summary": ("summarize",),
+    "files.reader": ("read_table",),
+    "formulas.constructors": ("from_arrays", "from_formula"),
+    "inference.pointwise": ("log_likelihood", "loo"),
+    "inference.predictions": ("predict",),
+    "inference.prior": ("sample_prior",),
+    "inference.saved_fits": ("load", "save"),
+    "models.model": ("Model",),
+    "models.priors.coefficients": ("Flat", "Normal", "StudentT"),
+    "models.priors.scales": ("FlatVariance", "HalfStudentT"),
+    "report.page": ("write_report",),
+    "report.summary": ("summarize",),
     "sampling.sample": ("read_checkpoint", "sample"),
-    "tables.constructors": ("from_arrays", "from_formula"),
-    "tables.files": ("read_table",),
 }
 
 

@@ -1,6 +1,6 @@
 """The default kernel and its warm-up, as a BlackJAX program uses them."""
 
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,14 +10,20 @@ from blackjax.adaptation.base import AdaptationResults
 from blackjax.base import AdaptationAlgorithm, SamplingAlgorithm
 from jax import Array
 
-from cdajax.adaptation import cda as regression_adaptation
-from cdajax.adaptation import mixed as mixed_adaptation
-from cdajax.errors import InputError, check_count
-from cdajax.forking import check_not_forked
-from cdajax.kernels.foreign import guarded_algorithm
+from cdajax.adaptation.warmup import DEFAULT_STEPS, check_cda_options, warm_up
+from cdajax.calibration.matched import Calibration
+from cdajax.errors import InputError
+from cdajax.kernels import cda as kernel
+from cdajax.kernels.base import Judge
+from cdajax.kernels.guard import guarded_algorithm
+from cdajax.kernels.judges.full_pass import FullPass
+from cdajax.kernels.moves.gibbs import Gibbs
 from cdajax.kernels.sharding import shardable
-from cdajax.models.mixed import Mixed
-from cdajax.sampling.captured import in_precision
+from cdajax.models.model import Model, check_model
+from cdajax.models.stamps import Stamp
+from cdajax.options import check_count
+from cdajax.runtime.forks import check_not_forked
+from cdajax.runtime.precision import in_precision
 
 
 def _in_callers_precision(tree: Any) -> Any:
@@ -33,7 +39,24 @@ def _in_callers_precision(tree: Any) -> Any:
         return jax.tree.map(convert, tree)
 
 
-def cda(model: Any, *args: Any, **parameters: Any) -> SamplingAlgorithm:
+def _parts(
+    calibration: Calibration | None = None,
+    *,
+    num_sweeps: int | None = None,
+    judge: Judge | None = None,
+    moves: Any = (),
+    stamp: Stamp | None = None,
+) -> tuple:
+    """Return the kernel's judge, moves and stamp. `calibration` and `num_sweeps` are for the first move."""
+    if calibration is not None:
+        judge, stamp = judge or FullPass(calibration.center), stamp or calibration.stamp
+        moves = Gibbs(calibration), *moves[1:]
+    if judge is None or stamp is None:
+        raise InputError("`cda` needs the parameters from cdajax.calibration_adaptation, or a calibration.")
+    return judge, moves if num_sweeps is None else (replace(moves[0], num_sweeps=num_sweeps), *moves[1:]), stamp
+
+
+def cda(model: Model, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     """Return calibrated data augmentation on `model`, as a BlackJAX `SamplingAlgorithm`.
 
     The usual way to call it is ``cda(model, **parameters)``, with the parameters from `calibration_adaptation`.
@@ -58,11 +81,11 @@ def cda(model: Any, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     (2,)
     """
     check_not_forked()
-    model, args, parameters = _in_callers_precision((model, args, parameters))
-    return shardable(guarded_algorithm, model, *args, **parameters)
+    check_model(model)
+    return shardable(guarded_algorithm, *_in_callers_precision((model, *_parts(*args, **parameters))))
 
 
-def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
+def calibration_adaptation(model: Model, **options: Any) -> AdaptationAlgorithm:
     """Return the warm-up for `cda`.
 
     Its ``run(key, position, num_steps=200)`` returns ``(state, parameters), info``. It works on the host and in
@@ -94,18 +117,19 @@ def calibration_adaptation(model: Any, **options: Any) -> AdaptationAlgorithm:
     >>> state.position["beta"].shape
     (2,)
     """
-    checked = regression_adaptation.check_options(options)
-    if isinstance(model, Mixed) and options:
-        raise InputError(f"The option {next(iter(options))!r} is for models without groups. Leave it out.")
-    warm_up: Any = (
-        mixed_adaptation.run if isinstance(model, Mixed) else partial(regression_adaptation.run, options=checked)
-    )
+    check_model(model)
+    choices = check_cda_options(model, options)
 
-    def run(rng_key: Array, position: Any, num_steps: int = 200) -> tuple[AdaptationResults, Any]:
+    def run(rng_key: Array, position: Any, num_steps: int = DEFAULT_STEPS) -> tuple[AdaptationResults, Any]:
         num_steps = check_count("num_steps", num_steps, least=0)
         with in_precision(model, "float64"):
             position = jax.tree.map(lambda leaf: np.asarray(leaf, float), position)
-            (state, parameters), info = warm_up(model, rng_key, position, num_steps)
-        return AdaptationResults(*_in_callers_precision((state, parameters))), info
+            tuned = warm_up(model, rng_key, position, num_steps, choices)
+            sampler = tuned.plan.sampler
+            state = jax.jit(kernel.init)(tuned.position, sampler.model, sampler.parameters["judge"])
+        # Left out at its default, so that the parameters can be an argument of a compiled function.
+        sweeps = {"num_sweeps": choices.num_sweeps} if choices.num_sweeps > 1 else {}
+        parameters = sampler.parameters | sweeps | {"stamp": model.stamp}
+        return AdaptationResults(*_in_callers_precision((state, parameters))), tuned.info
 
     return AdaptationAlgorithm(run)  # type: ignore[arg-type]

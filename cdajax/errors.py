@@ -1,7 +1,6 @@
-"""The error and the warning that cdajax raises on purpose, and help with their wording."""
+"""The error and the warning that cdajax raises on purpose, and users' text made safe to show."""
 
 import difflib
-import numbers
 from collections.abc import Iterable
 
 
@@ -11,13 +10,6 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit finished, but its draws should not be trusted as they are."""
-
-
-def check_count(name: str, value: object, *, least: int, most: int = 2**31 - 1) -> int:
-    """Return `value` if it is a whole number from `least` to `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"`{name}` is {value!r}, but it must be an integer from {least} to {most:,}.")
-    return int(value)
 
 
 def printable(text: str) -> str:
@@ -41,3 +33,12 @@ def check_names(what: str, given: Iterable[object], known: Iterable[object]) -> 
     for name in given:
         if name not in known:
             raise InputError(f"{what} {name!r}. {suggest(name, known) if known else 'It has none.'}")
+
+
+def as_spreadsheet_text(label: str) -> str:
+    return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
+
+
+def one_line(label: object) -> str:
+    """Return a label that can neither steer a terminal nor start a line of its own."""
+    return printable(str(label)).replace("\n", "\\n")

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from cdajax.adaptation.plan import Plan
-from cdajax.calibration.mixed import calibrate_mixed
+from cdajax.calibration.levels import calibrate_mixed
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.mixed import cda
 from tests.checks import inverse_link

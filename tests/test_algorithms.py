@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import cdajax
-from cdajax.kernels.chains import advance, chain_keys, start_chains
+from cdajax.kernels.chains import advance
+from cdajax.kernels.chains import chain_keys
+from cdajax.kernels.chains import start_chains
 from cdajax.sampling.planners import find_planner
-from cdajax.sampling.precision import narrow
+from cdajax.sampling.float32 import narrow
 from tests.checks import Z_LIMIT, errors_between
 from tests.datasets import KINDS, three_events
 
@@ -81,9 +83,10 @@ def assert_lowers(algorithm, state):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_family_lowers_for_cuda_and_tpu(kind):
-    from cdajax.adaptation.survey import build_guide, survey_rows
+    from cdajax.adaptation.survey import build_guide
+    from cdajax.adaptation.survey import survey_rows
     from cdajax.adaptation.thinning import build_thinning
-    from cdajax.kernels.trajectory import Trajectory
+    from cdajax.kernels.moves.trajectory import Trajectory
 
     model = cdajax.from_arrays(*three_events(500), prior=cdajax.StudentT(4, 0, 5), **KINDS[kind])
     position, survey = model.initial_position(), survey_rows(model, *model.laplace, 3.0)
@@ -132,7 +135,7 @@ def test_the_drivers_loop_lowers_with_the_data_as_arguments(sampler, groups, mon
 
     for module in ("nuts", "mixed_nuts"):
         monkeypatch.setattr(f"cdajax.adaptation.{module}.adapt_nuts", untuned)
-    monkeypatch.setattr("cdajax.adaptation.cda.run_pilot", lambda *_: None)
+    monkeypatch.setattr("cdajax.adaptation.coefficients.run_pilot", lambda *_: None)
     model = cdajax.from_arrays(*three_events(5000), groups=groups)
     options = {"radius": 3.0, "trajectory": False} if sampler == "cda" else {}
     plan = narrow(find_planner(model, sampler, options)(model, jax.random.key(0), 4, None, **options))

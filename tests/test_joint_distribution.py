@@ -10,11 +10,15 @@ from blackjax.mcmc import proposal
 
 import cdajax
 from cdajax.adaptation.paper import PLANNERS
-from cdajax.kernels import cda, nuts
-from cdajax.kernels.jumps import Jumps
-from cdajax.kernels.lines import Lines
-from cdajax.kernels.paper import cda as paper_cda
-from cdajax.kernels.paper import metropolis, px_da, scaled_da, sweep
+from cdajax.kernels import cda
+from cdajax.kernels import nuts
+from cdajax.kernels.moves.jumps import Jumps
+from cdajax.kernels.moves.lines import Lines
+from cdajax.paper.kernels import cda as paper_cda
+from cdajax.paper.kernels import metropolis
+from cdajax.paper.kernels import px_da
+from cdajax.paper.kernels import scaled_da
+from cdajax.paper.kernels import sweep
 from cdajax.sampling.planners import find_planner
 from tests.checks import Z_LIMIT, inverse_link
 from tests.datasets import KINDS

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cdajax import linear_algebra
-from cdajax.linear_algebra import batched_lapack_calls
+from cdajax.runtime import linear_algebra
+from cdajax.runtime.linear_algebra import batched_lapack_calls
 
 
 def perturbed_solve(matrix, right, noise):

@@ -15,9 +15,9 @@ import cdajax
 from cdajax import paper
 from cdajax.calibration.latents import find_latent
 from cdajax.families import FAMILIES
-from cdajax.reporting import outcomes
-from cdajax.sampling.identity import fingerprint
-from cdajax.tables.recipe_json import write_recipe
+from cdajax.inference import outcomes
+from cdajax.sampling.checkpoints.identity import fingerprint
+from cdajax.formulas.json_form import write_recipe
 from tests.datasets import KINDS
 
 RNG = np.random.default_rng(0)

@@ -1,4 +1,7 @@
-"""Warm-up for NUTS: whitening at the mode, then one window adaptation that all chains share."""
+"""Warm-up for NUTS: coordinates from the model's approximation, then one window adaptation that all chains share."""
+
+import math
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -6,44 +9,98 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from cdajax.adaptation.plan import Plan, positions_at
+from cdajax.adaptation.plan import Plan
 from cdajax.adaptation.window import adapt_nuts, warmup_steps
+from cdajax.errors import InputError
 from cdajax.kernels import nuts
 from cdajax.kernels.chains import Sampler
-from cdajax.models.regression import Regression
+from cdajax.kernels.nuts import Absorbed, Coordinates
+from cdajax.models.approximation.normal import Approximation
+from cdajax.models.model import Model, Position
+from cdajax.options import SWITCH
+from cdajax.runtime.arrays import host_blocks
+from cdajax.terms.base import map_rows
+from cdajax.terms.design import Design
+from cdajax.terms.levels import Levels
 
 _LEAST_BURN_IN = 20
 _START_SPACING = 17
 _CACHED_ENTRIES = 2_000_000
+_MOST_DENSE_UNKNOWNS = 5000
 
 
-def arrange(sampler: Sampler, vectorize: bool) -> Sampler:
-    """Lay a NUTS sampler out for chains under `vmap`, or for one chain at a time."""
-    design = sampler.model.rows.design
-    columns = None if vectorize or design.size > 20 * _CACHED_ENTRIES else jnp.asarray(design).T
-    return Sampler(sampler.factory, sampler.model, sampler.parameters | {"columns": columns}, vectorize=vectorize)
+def _suits_centring(fit: Approximation, k: int) -> bool:
+    """Say whether the effects hold log σ less tightly than their ratios to σ would: 2 a level, against Σ f″u²."""
+    information = np.maximum(1 / fit.variances[k] - np.exp(-2 * fit.log_sds[k]), 0)
+    return bool(np.mean(information * (fit.means[k] ** 2 + fit.variances[k])) > 2)
+
+
+def _absorbable(design: Design, term: Levels | None, is_free: np.ndarray) -> Absorbed:
+    """Return the free columns that are constant within each level of an intercept term."""
+    if term is None or term.covariate is not None:
+        return Absorbed(np.zeros(0, np.int32), np.zeros((0, 0)))
+    index = term.on_host()[0]
+    values, is_constant = design[np.unique(index, return_index=True)[1]].dense(), is_free.copy()
+    for block in host_blocks(design):
+        is_constant &= (design[block].dense() == values[index[block]]).all(axis=0)
+    return Absorbed(np.flatnonzero(is_constant).astype(np.int32), np.ascontiguousarray(values[:, is_constant]))
+
+
+def find_coordinates(model: Model, centered: bool | None) -> Coordinates:
+    """Whiten by the model's approximation. A centred intercept term absorbs the columns that are constant in it."""
+    fit, is_free = model.approximation, np.ones(len(model.names), bool)
+    means, spreads, absorbed = [], [], []
+    for k, term in enumerate(model.groups):
+        mean, spread, block = fit.means[k], np.sqrt(fit.variances[k]), None
+        if _suits_centring(fit, k) if centered is None else centered:
+            block = _absorbable(model.rows.design, term.partition(), is_free)
+            mean, is_free[block.columns] = mean + block.times(fit.theta), False
+        else:
+            mean, spread = mean / np.exp(fit.log_sds[k]), spread / np.exp(fit.log_sds[k])
+        means.append(mean)
+        spreads.append(spread)
+        absorbed.append(block)
+    center, scale = np.concatenate([fit.theta, fit.log_sds]), fit.joint_scale()
+    by_term = tuple(means), tuple(spreads), tuple(absorbed)
+    return Coordinates(center, scale, np.linalg.inv(scale), *by_term, is_free if is_free.any() else None)
+
+
+@jax.jit
+def _join(model: Model, coordinates: Coordinates, position: Position) -> Array:
+    return coordinates.join(model.flatten(position))
 
 
 def plan_nuts(
-    model: Regression,
+    model: Model,
     key: Array,
     chains: int,
     warmup: int | None,
     *,
-    dense_mass: bool = False,
-    vectorize: bool | None = None,
+    dense_mass: Annotated[bool, SWITCH] = False,
+    vectorize: Annotated[bool | None, SWITCH] = None,
+    centered: Annotated[bool | None, SWITCH] = None,
 ) -> Plan:
-    """Tune NUTS. By default chains run in turn on a CPU when the data fit in its cache, and under `vmap` otherwise."""
-    warmup = warmup_steps(warmup)
+    """Tune NUTS. `centered` sets the form of every group term; by default each gets the one that its data favour."""
+    warmup, entries = warmup_steps(warmup), math.prod(model.rows.design.shape)
     if vectorize is None:
-        vectorize = jax.default_backend() != "cpu" or np.size(model.rows.design) > _CACHED_ENTRIES
-    center, scale = model.laplace
-    alone = arrange(Sampler(nuts.as_top_level_api, jax.device_put(model), {"center": center, "scale": scale}), False)
-    # Chains start from well-spaced warm-up draws. A draw from the Laplace approximation can land on a cliff of the
-    # posterior, where every trajectory diverges and the chain never leaves.
+        # Under `vmap` every chain waits for the longest trajectory, which on a CPU pays only if they share long passes.
+        is_shared = len(model.names) >= 32 if model.groups else entries > _CACHED_ENTRIES
+        vectorize = jax.default_backend() != "cpu" or is_shared
+    on_host = find_coordinates(model, centered)
+    data, coordinates = jax.device_put((model, on_host))
+    columns = None if model.groups or entries > 20 * _CACHED_ENTRIES else map_rows(jnp.transpose, data.rows.design)
+    start = _join(data, coordinates, model.initial_position())
+    if dense_mass and len(start) > _MOST_DENSE_UNKNOWNS:
+        raise InputError(f"A dense mass matrix is too large for {len(start):,} unknowns. Leave `dense_mass` out.")
+
+    # Chains start from well-spaced warm-up draws. A draw from the approximation can land on a cliff of the posterior,
+    # where every trajectory diverges and the chain never leaves.
     steps = (warmup - 1 - _START_SPACING * np.arange(chains) % (warmup * 3 // 4)).tolist()
-    logdensity = Partial(nuts.whitened_logdensity, alone.model, center, scale, alone.parameters["columns"])
-    tuned, visited = adapt_nuts(logdensity, key, 0 * center, warmup, dense_mass=dense_mass, visits=set(steps))
-    alone.parameters.update(tuned)
-    starts = positions_at(model, center + np.array([visited[step] for step in steps]) @ scale.T)
-    return Plan("nuts", arrange(alone, True) if vectorize else alone, starts, burn_in=max(warmup // 10, _LEAST_BURN_IN))
+    logdensity = Partial(nuts.logdensity, data, coordinates, columns)
+    tuned, visited = adapt_nuts(logdensity, key, start, warmup, dense_mass=dense_mass, visits=set(steps))
+    starts = jax.tree.map(lambda *leaves: np.stack(leaves), *(on_host.split(visited[step])[0] for step in steps))
+    parameters = tuned | {"coordinates": coordinates, "columns": None if vectorize else columns}
+    sampler = Sampler(nuts.as_top_level_api, data, parameters, vectorize=vectorize)
+    names = [term.name for term, block in zip(model.groups, on_host.absorbed, strict=True) if block is not None]
+    notes = {"centered": ", ".join(names)} if model.groups else {}
+    return Plan("nuts", sampler, model.unflatten(starts), max(warmup // 10, _LEAST_BURN_IN), notes=notes)

@@ -12,7 +12,6 @@ from jax import Array
 from cdajax.adaptation.journal import remembered
 from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Sampler, chain_keys, start_chains
 from cdajax.kernels.lanes import advance_in_lanes
-from cdajax.models.regression import Regression
 
 PILOT_CHAINS = 4
 
@@ -41,7 +40,6 @@ def run_pilot(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> P
 
 
 def _run(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
-    model: Regression = sampler.model
     keys, states, pieces = chain_keys(key, len(positions["beta"])), start_chains(sampler, positions), []
     for first in range(0, num_steps, STRETCH_LENGTH):
         count = min(STRETCH_LENGTH, num_steps - first)
@@ -49,7 +47,7 @@ def _run(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
         states = stretch.states
         pieces.append(stretch.on_host(count))
     draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :, :PILOT_CHAINS], *pieces)
-    thetas = draws["beta"] @ np.asarray(model.from_user).T
+    thetas = draws["beta"] @ np.asarray(sampler.model.from_user).T
     if "dispersion" in draws:
         thetas = np.dstack([thetas, np.log(draws["dispersion"])])
     return Pilot(first_chains(states.position), thetas, {name: float(values.mean()) for name, values in stats.items()})
@@ -63,10 +61,11 @@ def gradient_cost(num_rows: int, width: int) -> float:
 def cda_cost(sampler: Sampler, pilot: Pilot) -> float:
     """Return the rough cost of one CDA step, in the units of `gradient_cost`."""
     num_rows, width = sampler.model.rows.design.shape
-    calibration, thinning, trajectory = (sampler.parameters[name] for name in ("calibration", "thinning", "trajectory"))
+    gibbs, trajectory, *_ = sampler.parameters["moves"]
+    expansion = getattr(sampler.parameters["judge"], "expansion", None)
     accepts = 1 if trajectory is None else 2
-    in_order = accepts * (num_rows if thinning is None else len(thinning.expansion.rows.y))
-    cost = len(calibration.shape) * (30 + 0.1 * width**2) + 0.1 * width**3
+    in_order = accepts * (num_rows if expansion is None else len(expansion.rows.y))
+    cost = len(gibbs.calibration.shape) * (30 + 0.1 * width**2) + 0.1 * width**3
     cost += gradient_cost(in_order, width) + (pilot.stats["rows_read"] - in_order) * (35 + 2 * width)
     if trajectory is not None:
         guide_rows = num_rows if trajectory.guide.rows is None else len(trajectory.guide.rows.y)

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from cdajax.kernels.chains import Sampler
-from cdajax.models.modes import MOST_MODES, TELLING_WEIGHT
-from cdajax.models.regression import Position, Regression
+from cdajax.models.approximation.modes import MOST_MODES
+from cdajax.models.approximation.normal import Approximation
+from cdajax.models.model import Model, Position
 from cdajax.random.streams import host_generator
 
 _OVERDISPERSION = 1.5
@@ -39,20 +39,32 @@ class Plan(NamedTuple):
     notes: Mapping[str, Any] = {}
 
 
-def dispersed_starts(model: Regression, key: Array, chains: int, most_modes: int = MOST_MODES) -> Position:
-    """Draw starting points from widened Laplace approximations, so that R-hat can tell if the chains have met.
+def dispersed_starts(
+    model: Model, key: Array, chains: int, fit: Approximation | None = None, most_modes: int = MOST_MODES
+) -> Position:
+    """Scatter starting points more widely than the posterior, so that R-hat can tell if the chains have met."""
+    return model.unflatten(
+        (fit or model.approximation).scatter(host_generator(key), chains, _OVERDISPERSION, most_modes)
+    )
 
-    The chains take turns at the first `most_modes` modes that matter.
+
+class Tuned(NamedTuple):
+    """The kernel that warm-up chose, as a `plan` with no starts yet, and what was learnt on the way.
+
+    Attributes
+    ----------
+    position
+        That of a warmed-up chain.
+    fit
+        The approximation to start chains from.
+    info
+        What `cdajax.calibration_adaptation` reports.
+    pilot
+        The last `Pilot`, if the kernel's cost can be told from one.
     """
-    centers, scales, weights, *_ = model.modes
-    thetas = _OVERDISPERSION * host_generator(key).normal(size=(chains, centers.shape[1]))
-    telling = np.flatnonzero(weights >= min(TELLING_WEIGHT, weights[0]))[:most_modes]
-    for turn, mode in enumerate(telling):
-        thetas[turn :: len(telling)] = centers[mode] + thetas[turn :: len(telling)] @ scales[mode].T
-    return positions_at(model, thetas)
 
-
-def positions_at(model: Regression, thetas: np.ndarray) -> Position:
-    """Do `model.unflatten` to each row, on the host."""
-    positions: Any = {"beta": thetas[:, : len(model.names)] @ np.asarray(model.to_user).T}
-    return positions if model.family.dispersion is None else positions | {"log_dispersion": thetas[:, -1]}
+    plan: Plan
+    position: Position
+    fit: Approximation
+    info: Any
+    pilot: Any = None

@@ -2,18 +2,19 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from cdajax.adaptation.plan import Plan
-from cdajax.adaptation.starts import starts_for
+from cdajax.adaptation.plan import Plan, dispersed_starts
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.lanes import without_deadlock
+from cdajax.models.model import Model
+from cdajax.options import SWITCH
 from cdajax.random.streams import fast_key
 
 Supplied: TypeAlias = SamplingAlgorithm | Callable[[Any], SamplingAlgorithm]
@@ -33,7 +34,7 @@ def is_algorithm(candidate: Any) -> bool:
     return callable(getattr(candidate, "init", None)) and callable(getattr(candidate, "step", None))
 
 
-def build_algorithm(supplied: Any, model: Any) -> SamplingAlgorithm:
+def build_algorithm(supplied: Any, model: Model) -> SamplingAlgorithm:
     """Return the algorithm itself, or the one that the function makes for `model`."""
     algorithm = supplied if is_algorithm(supplied) else supplied(model)
     if not is_algorithm(algorithm):
@@ -53,7 +54,7 @@ def _statistic(info: Any, *names: str) -> Array | None:
     return None
 
 
-def adapt_interface(model: Any, seed: Array, algorithm: SamplingAlgorithm) -> SamplingAlgorithm:
+def adapt_interface(model: Model, seed: Array, algorithm: SamplingAlgorithm) -> SamplingAlgorithm:
     """Give `algorithm` the `init` and the info that the driver expects."""
 
     def init(position: Any, rng_key: Array | None = None) -> Any:
@@ -81,11 +82,17 @@ def _takes_key(init: Callable[..., Any]) -> bool:
 
 
 def plan_supplied(
-    supplied: Supplied, model: Any, key: Array, chains: int, warmup: int | None, *, vectorize: bool = True
+    supplied: Supplied,
+    model: Model,
+    key: Array,
+    chains: int,
+    warmup: int | None,
+    *,
+    vectorize: Annotated[bool, SWITCH] = True,
 ) -> Plan:
     """Start the chains as the package's own samplers do, and discard `warmup` steps."""
     start_key, init_key = jax.random.split(key)
-    starts = starts_for(model, start_key, chains)
+    starts = dispersed_starts(model, start_key, chains)
     parameters = {"seed": jax.random.bits(init_key, dtype=jnp.uint32)}
     settings = (("algorithm", build_algorithm(supplied, model)),)
     sampler = without_deadlock(Sampler(adapt_interface, model, parameters, settings, bool(vectorize)), starts)

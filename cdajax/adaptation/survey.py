@@ -11,9 +11,11 @@ from scipy.special import chdtri
 
 from cdajax.calibration.compression import select_rows
 from cdajax.calibration.expansion import Expansion, keep_rows
+from cdajax.models.approximation.laplace import expand_model
 from cdajax.models.likelihood import Quadratic
-from cdajax.models.regression import Regression, expand_model
-from cdajax.models.rows import Leaf, Rows, map_over_rows
+from cdajax.models.model import Model
+from cdajax.models.rows import Rows, map_over_rows
+from cdajax.runtime.arrays import Leaf
 
 # Nested balls, by the share of a normal that lies outside each, and a guess at the share of steps that each one
 # serves, which is generous to skewed posteriors. A wrong guess costs speed only.
@@ -47,19 +49,19 @@ class Survey(NamedTuple):
     typical: np.ndarray
     guiding: np.ndarray
 
-    def keep(self, model: Regression, index: Leaf, weights: Leaf) -> Expansion:
+    def keep(self, model: Model, index: Leaf, weights: Leaf) -> Expansion:
         return keep_rows(model, self.center, self.scale, np.linalg.inv(self.scale), self.whole, index, weights)
 
-    def cubic(self, model: Regression) -> "Survey":
+    def cubic(self, model: Model) -> "Survey":
         """Measure the rows again, against their cubic expansions."""
         return Survey(*self[:4], 3, *map(np.asarray, _measure_rows(model, self.center, self.scale, self.radii, 3)))
 
 
-def remainder_bounds(model: Regression, center: Array, scale: Array, radii: Array, degree: int, rows: Rows) -> Array:
+def remainder_bounds(model: Model, center: Array, scale: Array, radii: Array, degree: int, rows: Rows) -> Array:
     """Return cⱼᵢ with |Rᵢ(center + scale @ u)| ≤ cⱼᵢ·(‖u‖/radiiⱼ)^(`degree` + 1) whenever ‖u‖ ≤ radiiⱼ."""
     width = len(model.names)
     bound: Any = model.family.remainder_bound if degree == 2 else model.family.cubic_bound
-    eta, leverage = rows.predictor(center[:width]), jnp.linalg.norm(rows.design @ scale[:width], axis=1)
+    eta, leverage = rows.predictor(center[:width]), jnp.linalg.norm(rows.design.predictor(scale[:width]), axis=1)
 
     def within(radius: Array) -> Array:
         dispersion = *center[width:], *(radius * jnp.linalg.norm(scale[width:], axis=1))
@@ -69,7 +71,7 @@ def remainder_bounds(model: Regression, center: Array, scale: Array, radii: Arra
 
 
 @jax.jit(static_argnums=4)
-def _measure_rows(model: Regression, center: Array, scale: Array, radii: Array, degree: int) -> list[Array]:
+def _measure_rows(model: Model, center: Array, scale: Array, radii: Array, degree: int) -> list[Array]:
     def of_block(rows: Rows) -> list[Array]:
         bounds = remainder_bounds(model, center, scale, jnp.append(radii, np.array([1, _GUIDE_RADIUS])), degree, rows)
         return [part.astype(jnp.float32) for part in (_BALL_USES[: len(radii)] @ bounds[:-2], *bounds[-2:])]
@@ -77,7 +79,7 @@ def _measure_rows(model: Regression, center: Array, scale: Array, radii: Array, 
     return map_over_rows(of_block, model.rows)
 
 
-def survey_rows(model: Regression, center: Leaf, scale: Leaf, radius: float | None = None) -> Survey:
+def survey_rows(model: Model, center: Leaf, scale: Leaf, radius: float | None = None) -> Survey:
     """Measure the rows. Giving a `radius` forces thinning, within one ball of that size."""
     radii = np.sqrt(chdtri(len(center), _BALL_TAILS)) if radius is None else np.array([float(radius)])
     measures = map(np.asarray, _measure_rows(model, center, scale, radii, 2))
@@ -89,7 +91,7 @@ def power_of_two(least: float, step: int = 1) -> int:
     return 2 ** (step * math.ceil(math.log2(max(least, 1)) / step))
 
 
-def surrogate_sizes(model: Regression, survey: Survey) -> list[int]:
+def surrogate_sizes(model: Model, survey: Survey) -> list[int]:
     """Return the sizes to try in turn, until a surrogate reaches the tails.
 
     The first is none if a normal might do. Then come enough rows that sampling them adds little to the surrogate's
@@ -101,7 +103,7 @@ def surrogate_sizes(model: Regression, survey: Survey) -> list[int]:
     return [*normal, size, *([4 * size] if size < len(survey.typical) else [])]
 
 
-def build_guide(model: Regression, survey: Survey) -> Expansion:
+def build_guide(model: Model, survey: Survey) -> Expansion:
     """Choose the rows that steer a trajectory: enough of them that the error in the loss is well under 1."""
     remainders = np.minimum(survey.guiding, 1e6, dtype=float) / _GUIDE_RADIUS**3
     # Sampling the rows below a cut, with chances remainder/cut, gives a variance of at most the cut times their sum.

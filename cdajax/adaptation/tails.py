@@ -4,6 +4,7 @@ A chain whose proposal is lighter than the posterior in some tail hardly ever go
 warm-up looks for the directions in which the posterior is most skewed, and reads the true density far out along each.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,11 +14,10 @@ from jax import Array
 
 from cdajax.adaptation.survey import Survey
 from cdajax.calibration.matched import Calibration
-from cdajax.compiling import jit_with_option
-from cdajax.kernels.lines import MOST_LINES_PER_STEP, Lines
-from cdajax.kernels.mixed.axes import Axes
-from cdajax.models.modes import prior_terms
-from cdajax.models.regression import Regression
+from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP, Lines
+from cdajax.models.approximation.modes import prior_terms
+from cdajax.models.model import Model
+from cdajax.runtime.compiler import jit_with_option
 
 # Up to this skewness, which takes about 70 events, a normal passes the test below.
 _HARMLESS_SKEW = 0.12
@@ -42,15 +42,17 @@ class Tails(NamedTuple):
     is_missed: np.ndarray
     is_heavy: np.ndarray
 
-    def lines(self, is_chosen: np.ndarray) -> Lines | None:
+    def lines(self, calibration: Calibration, is_chosen: np.ndarray) -> Lines | None:
         """Return moves along the chosen directions."""
-        return _lines(self.directions[is_chosen]) if is_chosen.any() else None
+        center, scale, whitening = jax.device_get((calibration.center, calibration.scale, calibration.whitening))
+        return _lines(center, self.directions[is_chosen] @ scale.T, self.directions[is_chosen] @ whitening)
 
 
-def _lines(directions: np.ndarray) -> Lines:
-    """Repeats fill the array up, so that its shape seldom changes."""
-    shape = -(-len(directions) // MOST_LINES_PER_STEP) * MOST_LINES_PER_STEP, directions.shape[1]
-    return Lines(np.resize(directions, shape), np.int32(len(directions)), np.float64(_SHORTEST_STRIDE))
+def _lines(center: np.ndarray, steps: np.ndarray, gauges: np.ndarray) -> Lines | None:
+    """Repeats fill the arrays up, so that their shape seldom changes."""
+    shape = -(-len(steps) // MOST_LINES_PER_STEP) * MOST_LINES_PER_STEP, len(center)
+    arrays = center, np.resize(steps, shape), np.resize(gauges, shape)
+    return Lines(*arrays, np.int32(len(steps)), np.float64(_SHORTEST_STRIDE)) if len(steps) else None
 
 
 def _units(vectors: np.ndarray) -> np.ndarray:
@@ -65,7 +67,7 @@ def _distinct(directions: np.ndarray, most: int, alike: float = _ALIKE) -> np.nd
     return kept
 
 
-def _skewed_directions(model: Regression, survey: Survey, axes: np.ndarray) -> np.ndarray:
+def _skewed_directions(model: Model, survey: Survey, axes: np.ndarray) -> np.ndarray:
     """Return those `axes` along which the loss is skewed, and then the directions in which it is most so.
 
     The skewness along v is at most Σ aᵢ·|eᵢ·v|³, where eᵢ is row i's direction and aᵢ is six times its typical
@@ -79,7 +81,7 @@ def _skewed_directions(model: Regression, survey: Survey, axes: np.ndarray) -> n
         np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1]), return_counts=True
     )
     weights, width = repeats * totals[-1] / count, len(model.names)
-    rows = _units(np.asarray(model.rows.design)[index] @ np.asarray(survey.scale)[:width])
+    rows = _units(model.rows.design[index].predictor(np.asarray(survey.scale)[:width]))
 
     def most_skewed(directions: np.ndarray, least: float) -> np.ndarray:
         skews = np.abs((directions @ rows.T) ** 3 @ weights)
@@ -92,7 +94,7 @@ def _skewed_directions(model: Regression, survey: Survey, axes: np.ndarray) -> n
     return np.vstack([most_skewed(axes, _HARMLESS_SKEW), _distinct(most_skewed(found, _HARMLESS_SKEW), most)])
 
 
-def suspect_directions(model: Regression, survey: Survey) -> np.ndarray:
+def suspect_directions(model: Model, survey: Survey) -> np.ndarray:
     """Return the directions (k, d) in which a tail could be longer than a normal's. `model` is on the host."""
     scale, width = np.asarray(survey.scale), len(model.names)
     whitening = np.linalg.inv(scale)
@@ -111,21 +113,19 @@ def suspect_directions(model: Regression, survey: Survey) -> np.ndarray:
     return _distinct(directions, len(directions))
 
 
-def heavy_axes(fixed: Regression, center: np.ndarray, scale: np.ndarray) -> Axes | None:
-    """Return line moves for a mixed model's coefficients that feel a Student-t prior, under θ = center + scale @ u."""
-    if fixed.prior.df is None:
+def heavy_axes(model: Model, center: np.ndarray, scale: np.ndarray) -> Lines | None:
+    """Return line moves for the single coefficients that feel a Student-t prior, under θ = center + scale @ u."""
+    if model.prior.df is None:
         return None
-    matrix = np.asarray(fixed.prior.matrix)
+    matrix = np.asarray(model.prior.matrix)
     held = np.pad(np.linalg.inv(matrix[:, : len(matrix)]), [(0, len(center) - len(matrix)), (0, 0)])
     spreads = 1 / np.linalg.norm(np.linalg.solve(scale, held), axis=0)
-    feels_prior = prior_terms(fixed.prior, center)[2] * spreads**2 > _FELT_SHARE
-    if not feels_prior.any():
-        return None
-    return Axes(_lines(np.eye(len(matrix))[feels_prior]), center, held * spreads, matrix / spreads[:, None])
+    feels_prior = prior_terms(model.prior, center)[2] * spreads**2 > _FELT_SHARE
+    return _lines(center, (held * spreads).T[feels_prior], (matrix / spreads[:, None])[feels_prior])
 
 
 @jax.default_matmul_precision("highest")
-def _falls(model: Regression, calibration: Calibration, directions: Array) -> tuple[Array, Array]:
+def _falls(model: Model, calibration: Calibration, directions: Array) -> tuple[Array, Array]:
     """Return how far the log posterior has fallen, where the surrogate's has by `_SURROGATE_FALL` and at `_FAR`."""
     prior = model.prior.in_frame(calibration.center, calibration.scale)
 
@@ -150,10 +150,10 @@ def _falls(model: Regression, calibration: Calibration, directions: Array) -> tu
 _optimised_falls = jax.jit(_falls)
 
 
-def probe_tails(model: Regression, calibration: Calibration, directions: np.ndarray) -> Tails:
+def probe_tails(model: Model, calibration: Calibration, directions: np.ndarray) -> Tails:
     """Compare the surrogate with the posterior on both sides of each direction."""
     program = _optimised_falls
-    if model.rows.design.size <= _SMALL_DESIGN:
+    if math.prod(model.rows.design.shape) <= _SMALL_DESIGN:
         program = jit_with_option(_falls, (), "xla_backend_optimization_level", 0)
     near, far = np.zeros((2, len(directions)))
     for first in range(0, len(directions), _LINES_AT_ONCE):

@@ -9,11 +9,11 @@ from jax import Array
 
 from cdajax.adaptation.survey import ROWS_PER_ROUGHNESS, Survey, power_of_two, remainder_bounds
 from cdajax.calibration.expansion import third_derivatives
-from cdajax.kernels.thinning import Thinning
-from cdajax.models.regression import Regression
-from cdajax.models.rows import Leaf, Rows, reduce_over_rows
-from cdajax.models.scaling import aligned_empty, host_blocks
+from cdajax.kernels.judges.thinning import Thinning
+from cdajax.models.model import Model
+from cdajax.models.rows import Rows, reduce_over_rows
 from cdajax.random.poisson import RATES
+from cdajax.runtime.arrays import Leaf, aligned_empty, host_blocks
 
 # Costs are in rows read in order. A row picked at random costs about as much as this many.
 _RANDOM_READ_COST = 16.0
@@ -51,7 +51,7 @@ def _polynomial_cost(survey: Survey, degree: int) -> float:
     return 0 if degree == 2 else len(survey.center) ** 2 / 2
 
 
-def _cheapest_split(model: Regression, survey: Survey, is_forced: bool) -> _Split:
+def _cheapest_split(model: Model, survey: Survey, is_forced: bool) -> _Split:
     """Expand to the third degree where that is affordable and saves rows."""
     quadratic, (num_rows, width) = _split_rows(survey, is_forced), model.rows.design.shape
     at_best = _polynomial_cost(survey, 3) + 20 * _RANDOM_READ_COST
@@ -84,9 +84,7 @@ def _issue_tickets(demand: np.ndarray, is_light: np.ndarray) -> tuple[np.ndarray
 
 
 @jax.jit(static_argnums=4)
-def _largest_per_ticket(
-    model: Regression, center: Array, scale: Array, radii: Array, degree: int, counts: Array
-) -> Array:
+def _largest_per_ticket(model: Model, center: Array, scale: Array, radii: Array, degree: int, counts: Array) -> Array:
     def of_block(rows: Rows, counts: Array) -> Array:
         bounds = jnp.nan_to_num(remainder_bounds(model, center, scale, radii, degree, rows), nan=jnp.inf)
         return jnp.where(counts > 0, bounds / counts, 0).max(axis=1)
@@ -94,7 +92,7 @@ def _largest_per_ticket(
     return reduce_over_rows(of_block, jnp.maximum, model.rows, counts)
 
 
-def build_thinning(model: Regression, survey: Survey) -> Thinning | None:
+def build_thinning(model: Model, survey: Survey) -> Thinning | None:
     """Build the tables of the thinned accept, or return None if reading every row is cheaper."""
     num_rows, is_forced = len(survey.demand), len(survey.radii) == 1
     survey, heavy, is_light, least_rate, cost = _cheapest_split(model, survey, is_forced)
@@ -107,7 +105,7 @@ def build_thinning(model: Regression, survey: Survey) -> Thinning | None:
     most_rate = np.minimum(max(num_rows / 2, 4 * least_rate), RATES[-1])
     # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
     batch_size = power_of_two(np.clip(max(bounds[0], least_rate) / 4, 16, 256), step=2)
-    tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate, np.asarray(model.stamp)[0]
+    tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate
     expansion = survey.keep(model, heavy, np.ones(len(heavy)))
     if survey.degree == 3:
         expansion = expansion._replace(third=third_derivatives(model, survey.center, survey.scale, is_light))

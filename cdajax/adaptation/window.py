@@ -62,13 +62,12 @@ def adapt_nuts(
     position: Any,
     num_steps: int,
     *,
-    step_size: float = 1.0,
     dense_mass: bool = False,
     visits: Collection[int] = (),
 ) -> tuple[dict[str, Any], dict[int, np.ndarray]]:
     """Return the parameters of `blackjax.nuts`, and the position after each step whose number is in `visits`."""
     schedule = np.asarray(build_schedule(num_steps), bool)
-    leaves, structure = jax.tree.flatten(_start(logdensity, position, step_size, not dense_mass))
+    leaves, structure = jax.tree.flatten(_start(logdensity, position, len(position) ** -0.25, not dense_mass))
 
     def one_step(number: int, progress: Any) -> Any:
         carry = _step(logdensity, key, number, *schedule[number], jax.tree.unflatten(structure, progress[0]))

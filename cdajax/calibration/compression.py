@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cdajax.linear_algebra import eigh
 from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.runtime.linear_algebra import eigh
+from cdajax.terms.design import Design
 
 _RIDGE = 1e-3
 _CAPPING_ROUNDS = 12
@@ -21,7 +22,7 @@ def _capped_factor(scores: Array, size: int) -> Array:
             is_capped = factor * block.size >= 1
             return is_capped.sum(dtype=scores.dtype), jnp.where(is_capped, 0, block.size).sum()
 
-        capped, rest = sum_over_rows(of_block, Rows(None, scores, scores, None))
+        capped, rest = sum_over_rows(of_block, Rows(Design.of(), scores, scores, None))
         raised = (size - capped) / rest
         return rounds + 1, factor, jnp.where(jnp.isfinite(raised), jnp.maximum(raised, factor), factor)
 

@@ -9,8 +9,9 @@ from jax import Array
 from cdajax.models import likelihood
 from cdajax.models.differences import loss_rise
 from cdajax.models.likelihood import Quadratic
-from cdajax.models.regression import Regression
-from cdajax.models.rows import Leaf, Rows, sum_over_rows
+from cdajax.models.model import Model
+from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.runtime.arrays import Leaf
 
 
 class Expansion(NamedTuple):
@@ -32,13 +33,8 @@ class Expansion(NamedTuple):
     def degree(self) -> int:
         return 2 if self.third is None else 3
 
-    def shift(self, origin: Array, change: Array) -> Array:
-        """Return θ − center for θ = `origin` + `change`, without rounding it to the spacing of θ."""
-        return change + (origin - self.center)
-
-    def loss(self, model: Regression, origin: Array, change: Array) -> Array:
-        """Return the function at θ = `origin` + `change`."""
-        change = self.shift(origin, change)
+    def loss(self, model: Model, change: Array) -> Array:
+        """Return the function at θ = `center` + `change`."""
         if self.rows is None:
             return loss_rise(model, model.rows, self.center, change, self.baseline)
         whitened = self.whitening @ change
@@ -50,7 +46,7 @@ class Expansion(NamedTuple):
 
 @jax.jit
 def keep_rows(
-    model: Regression, center: Array, scale: Array, whitening: Array, whole: Quadratic, index: Array, weights: Array
+    model: Model, center: Array, scale: Array, whitening: Array, whole: Quadratic, index: Array, weights: Array
 ) -> Expansion:
     """Keep the rows at `index` with the given `weights`.
 
@@ -63,12 +59,12 @@ def keep_rows(
 
 
 @jax.jit
-def third_derivatives(model: Regression, center: Array, scale: Array, is_included: Array) -> Array:
+def third_derivatives(model: Model, center: Array, scale: Array, is_included: Array) -> Array:
     """Return `Expansion.third` for the rows that are included."""
 
     def of_block(rows: Rows, is_included: Array) -> Array:
         third = jnp.where(is_included, likelihood.row_derivatives(model.family, rows, center).third, 0)
-        design = rows.design @ scale
+        design = rows.design.predictor(scale)
         return (design.T * third) @ (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
 
     return sum_over_rows(of_block, model.rows, is_included)

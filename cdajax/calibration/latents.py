@@ -53,7 +53,7 @@ class Latent:
 
     def __reduce__(self) -> tuple:
         """Pickle by name, so that it comes back as the same object and shares compiled programs."""
-        names = [name for name, latent in _LATENTS.items() if latent == self]
+        names = [name for name, latent in LATENTS.items() if latent == self]
         return (find_latent, (names[0],)) if names else (Latent, tuple(vars(self).values()))
 
 
@@ -118,10 +118,10 @@ POLYA_GAMMA = Latent(
     _mean_polya_gamma,
     _excess_polya_gamma,
 )
-_LATENTS = {"inverse_gaussian": INVERSE_GAUSSIAN, "polya_gamma": POLYA_GAMMA}
+LATENTS = {"inverse_gaussian": INVERSE_GAUSSIAN, "polya_gamma": POLYA_GAMMA}
 
 
 def find_latent(name: str) -> Latent:
-    if name not in list(_LATENTS):
-        raise InputError(f"There is no latent {name!r}. {suggest(name, _LATENTS)}")
-    return _LATENTS[name]
+    if name not in list(LATENTS):
+        raise InputError(f"There is no latent {name!r}. {suggest(name, LATENTS)}")
+    return LATENTS[name]

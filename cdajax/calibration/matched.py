@@ -1,5 +1,6 @@
 """The matched calibration: a surrogate of a few rows with the slope, curvature and skew of the whole likelihood."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -9,14 +10,16 @@ from jax import Array
 
 from cdajax.calibration.compression import restore_hessian, select_rows
 from cdajax.calibration.latents import Latent, find_latent
-from cdajax.compiling import jit_with_option
-from cdajax.errors import InputError, check_count
-from cdajax.forking import check_not_forked
-from cdajax.linear_algebra import cholesky, solve_triangular
+from cdajax.errors import InputError
 from cdajax.models import likelihood
-from cdajax.models.regression import Position, Regression
+from cdajax.models.model import Model, Position, check_model
 from cdajax.models.rows import Rows, map_over_rows
-from cdajax.varying import call_locally
+from cdajax.models.stamps import Stamp
+from cdajax.options import check_count
+from cdajax.runtime.compiler import jit_with_option
+from cdajax.runtime.forks import check_not_forked
+from cdajax.runtime.linear_algebra import cholesky, solve_triangular
+from cdajax.runtime.manual_axes import call_locally
 
 _MOST_LEVERAGE = 5.0
 _MOST_RELAXATION = 0.5
@@ -43,7 +46,7 @@ class Calibration:
     shape: Array
     tilt: Array
     relaxation: Array
-    stamp: Array
+    stamp: Stamp
     latent: Latent = field(metadata={"static": True})
 
     def surrogate_loss(self, whitened: Array) -> Array:
@@ -52,7 +55,7 @@ class Calibration:
 
 
 def calibrate(
-    model: Regression, position: Position, *, latent: str = "inverse_gaussian", size: int | None = None
+    model: Model, position: Position, *, latent: str = "inverse_gaussian", size: int | None = None
 ) -> Calibration:
     """Build the surrogate likelihood that `cda` proposes from, matched to the model at `position`.
 
@@ -75,29 +78,30 @@ def calibrate(
     >>> algorithm = cdajax.cda(model, calibration)
     """
     check_not_forked()
-    if not isinstance(model, Regression):
+    check_model(model)
+    if model.groups:
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
     size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=0)
     return call_locally(partial(_calibrate, latent=find_latent(latent), size=size), model, position)
 
 
-def calibrate_once(model: Regression, position: Position, latent: str, size: int) -> Calibration:
+def calibrate_once(model: Model, position: Position, latent: str, size: int) -> Calibration:
     """Do `calibrate`, outside any `jit`. On a small design, optimising the program takes longer than running it."""
     program = _calibrate
-    if model.rows.design.size <= _SMALL_DESIGN:
+    if math.prod(model.rows.design.shape) <= _SMALL_DESIGN:
         program = jit_with_option(_calibrate, ("latent", "size"), "xla_backend_optimization_level", 0)
     return program(model, position, latent=find_latent(latent), size=size)
 
 
 def _match_rows(
-    model: Regression, center: Array, scale: Array, wanted: Array, latent: Latent, size: int
+    model: Model, center: Array, scale: Array, wanted: Array, latent: Latent, size: int
 ) -> tuple[Array, Array, Array, Array]:
     """Return the surrogate rows' design, shape and tilt, and the part of the Hessian `wanted` that they leave over."""
     if size == 0:
         return wanted[:0], wanted[0, :0], wanted[0, :0], wanted
 
     def scores(rows: Rows) -> Array:
-        leverage = jnp.linalg.norm(rows.design @ scale, axis=1)
+        leverage = jnp.linalg.norm(rows.design.predictor(scale), axis=1)
         curvature = likelihood.row_derivatives(model.family, rows, center).curvature
         return curvature * leverage**2 * jnp.exp(jnp.minimum(leverage, _MOST_LEVERAGE))
 
@@ -105,15 +109,15 @@ def _match_rows(
     chosen = model.rows.take(index).weighted(weights)
     derivatives = likelihood.row_derivatives(model.family, chosen, center)
     shape, tilt, gain = latent.match(derivatives)
-    design = chosen.design @ scale
+    design = chosen.design.predictor(scale)
     stretch, leftover = restore_hessian((design.T * derivatives.curvature) @ design, wanted)
     return gain[:, None] * design @ stretch, shape, tilt, leftover
 
 
 @jax.jit(static_argnums=(2, 3))
 @jax.default_matmul_precision("highest")
-def _calibrate(model: Regression, position: Position, latent: Latent, size: int) -> Calibration:
-    width, center = len(model.names), model.flatten(position)
+def _calibrate(model: Model, position: Position, latent: Latent, size: int) -> Calibration:
+    width, center = len(model.names), model.flatten(position).theta
     of_rows, posterior = model.expand(center)
     whitening = cholesky(posterior.hessian).T
     scale = solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import cdajax
-from cdajax.errors import InputError, printable
+from cdajax.errors import InputError, as_spreadsheet_text, one_line, printable
+from cdajax.runtime.paths import replacing
 
 # The columns that are printed, with their headings and formats.
 _SHOWN = {
@@ -26,8 +27,6 @@ _SHOWN = {
 
 def format_table(table: Any) -> str:
     """Return the main columns as plain text, then the reason for each row that has one."""
-    from cdajax.sampling.diagnostics import one_line
-
     labels = table["label"].map(one_line)
     shown = (labels + table["approximate"].map({True: " (approximate)", False: ""})).to_frame("label")
     for column, (heading, style) in _SHOWN.items():
@@ -43,9 +42,6 @@ def format_table(table: Any) -> str:
 
 def _write(table: Any, folder: Path) -> None:
     from matplotlib.figure import Figure
-
-    from cdajax.reporting.storage import replacing
-    from cdajax.reporting.summary import as_spreadsheet_text
 
     cells = table.map(lambda value: as_spreadsheet_text(value) if isinstance(value, str) else value)
     figure = cdajax.plot_efficiency(table, Figure())
@@ -68,14 +64,14 @@ def compare(
     ] = None,
 ) -> None:
     """Measure samplers side by side, over chain counts and seeds. Run it again to go on after an interruption."""
-    from cdajax.commands.comparison import Comparison
     from cdajax.commands.config import read_config
     from cdajax.commands.job import load_model
+    from cdajax.commands.study import Comparison
 
     study = read_config(config, Comparison)
     folder = out or study.out or Path("cdajax-compare")
     samplers = {
-        label: {"sampler": label} | entry.model_dump(exclude_none=True) for label, entry in study.samplers.items()
+        label: {"sampler": label} | entry.model_dump(exclude_unset=True) for label, entry in study.samplers.items()
     }
     keywords = study.model_dump(include={"chains", "seeds", "draws", "warmup", "reference", "save_draws"})
     table = cdajax.compare(load_model(study), samplers, folder=folder / "cells", **keywords)

@@ -5,9 +5,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Strict, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Strict,
+    ValidationError,
+    ValidationInfo,
+    create_model,
+    model_validator,
+)
 
 from cdajax.errors import InputError, suggest
+from cdajax.options import check_options, declared
 
 
 class Section(BaseModel):
@@ -22,6 +32,20 @@ class Section(BaseModel):
             if key not in cls.model_fields:
                 raise InputError(f"There is no key {key!r}. {suggest(key, cls.model_fields, most=40)}")
         return given
+
+
+def section(*owners: type) -> Any:
+    """Return the schema of the options that the `owners` declare."""
+
+    def checking(owner: type, name: str) -> AfterValidator:
+        return AfterValidator(lambda value: check_options(owner, {name: value})[name])
+
+    fields: dict[str, Any] = {
+        name: (Annotated[option.written, checking(owner, name)], default)
+        for owner in owners
+        for name, (option, default) in declared(owner).items()
+    }
+    return create_model("Options", __base__=Section, **fields)
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:

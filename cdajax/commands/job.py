@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 import cdajax
-from cdajax.commands.config import ConfigPath, Section
+from cdajax.commands.config import ConfigPath, Section, section
 from cdajax.errors import InputError
+from cdajax.options import Modelling, Reading, Settings
 
 Count = Annotated[int, Field(ge=1)]
 Index = Annotated[int, Field(ge=0)]
@@ -41,41 +42,16 @@ class GroupPriorOptions(_PriorOptions):
     scale: float | None = None
 
 
-class ModelOptions(Section):
+class ModelOptions(section(Reading, Modelling)):  # type: ignore[misc]
     """A data file, how to read it, and the keywords of `cdajax.from_formula`."""
 
     data: ConfigPath
     formula: str
-    family: str = "bernoulli"
-    link: str | None = None
-    trials: str | None = None
-    weights: str | None = None
-    exposure: str | None = None
     prior: PriorOptions | None = None
     group_prior: GroupPriorOptions | None = None
-    drop_missing: bool = False
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
 
 
-class SamplingOptions(Section):
-    """The keywords of `cdajax.sample`."""
-
-    chains: Count = 4
-    draws: Count = 1000
-    warmup: Index | None = None
-    seed: Index = 0
-    sampler: str = "auto"
-    options: dict[str, Any] | None = None
-    keep: list[str] | None = None
-    thin: Count = 1
-    dtype: Literal["float64", "float32"] | None = None
-    devices: Count | None = None
-    row_shards: Count | None = None
-
-
-class Job(SamplingOptions, ModelOptions):
+class Job(section(Settings), ModelOptions):  # type: ignore[misc]
     """A model, how to sample it, and where to run it and put the results."""
 
     out: ConfigPath
@@ -85,18 +61,18 @@ class Job(SamplingOptions, ModelOptions):
     process_id: Index | None = None
 
 
-def load_model(options: ModelOptions) -> Any:
-    from cdajax.tables.formula import parse_formula
-    from cdajax.tables.model_files import read_model_table
-    from cdajax.tables.streaming import parquet_rows
+def load_model(options: ModelOptions) -> "cdajax.Model":
+    from cdajax.formulas.files import read_model_table
+    from cdajax.formulas.language.formula import parse_formula
+    from cdajax.formulas.parquet import parquet_rows
 
     columns = options.model_dump(include={"trials", "weights", "exposure"})
     priors = {name: getattr(options, name).build() for name in ("prior", "group_prior") if getattr(options, name)}
-    reading = options.model_dump(include={"encoding", "delimiter", "decimal"})
+    reading = options.model_dump(include=set(Reading._fields))
     num_rows, parsed = parquet_rows(options.data), parse_formula(options.formula)
     frame: Any = options.data if num_rows else read_model_table(options.data, parsed, columns, **reading)
-    keywords = options.model_dump(include={"family", "link", "drop_missing"}) | columns | priors
-    model: Any = cdajax.from_formula(options.formula, frame, namespace={}, **keywords)
+    keywords = options.model_dump(include=set(Modelling._fields)) | priors
+    model = cdajax.from_formula(options.formula, frame, namespace={}, **keywords)
     if dropped := (num_rows or len(frame)) - model.description.num_rows:
         warnings.warn(f"Left out {dropped:,} row{'s' * (dropped > 1)} with missing values.", stacklevel=1)
     return model

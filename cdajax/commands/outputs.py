@@ -7,16 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from cdajax.errors import InputError
-from cdajax.reporting.storage import save
-from cdajax.reporting.summary import format_cell, ratio_name, rows_of, summarize, write_csv
-from cdajax.reporting.verdict import Verdict, describe, judge
-from cdajax.sampling.diagnostics import one_line
+from cdajax.errors import InputError, one_line
+from cdajax.inference.saved_fits import save
+from cdajax.models.model import Model
+from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize, write_csv
+from cdajax.report.verdict import Verdict, describe, judge
 
 _MOST_PRINTED_LEVELS = 20
 
 
-def format_summary(model: Any, result: Any, table: pd.DataFrame, verdict: Verdict) -> str:
+def format_summary(model: Model, result: Any, table: pd.DataFrame, verdict: Verdict) -> str:
     """Return the model, its priors, the sampler, the table and the verdict, as plain text."""
     lines = [f"{name + ':':9}{text}" for name, text in describe(model, result).items()]
     priors = [f"{one_line(name)} ~ {text}" for name, text in model.description.priors]
@@ -41,10 +41,10 @@ def format_summary(model: Any, result: Any, table: pd.DataFrame, verdict: Verdic
     return "\n".join(lines)
 
 
-def _write_page(model: Any, result: Any, table: pd.DataFrame, verdict: Verdict, path: Path) -> bool:
+def _write_page(model: Model, result: Any, table: pd.DataFrame, verdict: Verdict, path: Path) -> bool:
     """Write the report, or say why not: a figure that cannot be drawn must not fail a fit that is saved."""
     try:
-        from cdajax.reporting.report import write_page  # matplotlib loads only once the summary is on the screen
+        from cdajax.report.page import write_page  # matplotlib loads only once the summary is on the screen
 
         write_page(model, result, table, verdict, path)
     except Exception as error:
@@ -55,7 +55,7 @@ def _write_page(model: Any, result: Any, table: pd.DataFrame, verdict: Verdict, 
     return True
 
 
-def write_outputs(model: Any, result: Any, folder: Path) -> None:
+def write_outputs(model: Model, result: Any, folder: Path) -> None:
     """Write ``posterior.nc`` and ``summary.csv``, print the summary, and write ``report.html``, in that order."""
     table = None
     try:

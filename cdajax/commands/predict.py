@@ -6,7 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from cdajax.errors import FitWarning, InputError, check_count, printable
+from cdajax.commands.flags import with_flags
+from cdajax.errors import FitWarning, InputError, printable
+from cdajax.options import Reading
 
 _KIND_HELP = (
     "response (a probability or an expected count), link, expected (events, from the trials) or outcome (predictive "
@@ -25,6 +27,7 @@ def _name_or_number(text: str | None) -> str | float | None:
         return text
 
 
+@with_flags(Reading)
 def predict(
     fit: Annotated[Path, typer.Argument(help="The folder that `cdajax fit` wrote.")],
     data: Annotated[Path, typer.Argument(help="The new rows: a CSV, TSV, gzip, Parquet or Excel file.")],
@@ -37,25 +40,23 @@ def predict(
     offset: Annotated[str | None, _source("offset")] = None,
     exposure: Annotated[str | None, _source("time or units at risk")] = None,
     group_effects: Annotated[bool, typer.Option(help="Without them, every group effect is zero.")] = True,
-    seed: Annotated[int, typer.Option(min=0, help="For outcomes and for new groups.")] = 0,
+    seed: Annotated[int, typer.Option(help="For outcomes and for new groups.")] = 0,
     drop_missing: Annotated[bool, typer.Option("--drop-missing", help="Skip the rows that lack a value.")] = False,
-    encoding: Annotated[str | None, typer.Option(help="As in `cdajax fit`, for the new file.")] = None,
-    delimiter: Annotated[str | None, typer.Option(help="As in `cdajax fit`, for the new file.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="As in `cdajax fit`, for the new file.")] = None,
+    **reading: Any,
 ) -> None:
     """Write the mean and an interval of a saved fit's prediction for each new row."""
-    from cdajax.reporting.prediction_file import write_predictions
-    from cdajax.reporting.predictions import check_interval, parts_for
-    from cdajax.reporting.predictor import Predictor
-    from cdajax.reporting.sources import NewRows
-    from cdajax.reporting.storage import FILE_NAME, read_fit
-    from cdajax.tables.new_files import read_new_table
+    from cdajax.formulas.files import read_new_table
+    from cdajax.inference.csv_output import write_predictions
+    from cdajax.inference.predictions import check_interval, parts_for
+    from cdajax.inference.predictor import Predictor
+    from cdajax.inference.saved_fits import FILE_NAME, read_fit
+    from cdajax.inference.sources import NewRows
 
     parts, interval = parts_for(kind, group_effects), check_interval(interval)
     if out.is_dir() or any(out.exists() and own.exists() and out.samefile(own) for own in (data, fit, fit / FILE_NAME)):
         raise InputError(f"--out is {out}, which is a folder or one of the inputs. Name a new CSV file.")
     model, groups = read_fit(fit, {})
-    predictor = Predictor(model, groups, seed=check_count("seed", seed, least=0, most=2**63 - 1))
+    predictor = Predictor(model, groups, seed=seed)
     if draws > predictor.count:
         raise InputError(f"--draws is {draws:,}, but the fit has only {predictor.count:,} draws. Ask for fewer.")
     for problem in str(groups["posterior"].attrs.get("problems", "") if "posterior" in groups else "").splitlines():
@@ -66,7 +67,6 @@ def predict(
         "offset": _name_or_number(offset),
         "exposure": _name_or_number(exposure),
     }
-    reading = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
     frame, labels = read_new_table(data, model.recipe, given, parts, ids or [], **reading)
     rows = NewRows(model, frame, given, parts, drop_missing)
     write_predictions(out, predictor, rows, kind, interval, draws, labels)

@@ -7,10 +7,11 @@ from cdajax.adaptation import supplied
 from cdajax.comparing.grid import Cell
 from cdajax.comparing.measures import measure
 from cdajax.comparing.programs import Program, prepare
+from cdajax.comparing.stopwatch import Stopwatch, stopwatch
 from cdajax.comparing.store import Store
-from cdajax.comparing.timing import Stopwatch, stopwatch
 from cdajax.errors import FitWarning
-from cdajax.sampling.captured import in_precision
+from cdajax.models.model import Model
+from cdajax.runtime.precision import in_precision
 from cdajax.sampling.sample import sample
 
 _LONGEST_REASON = 500
@@ -24,7 +25,7 @@ def _why(error: Exception) -> str:
 class Runner:
     """Runs the cells of one model. A failure is a row, and is not stored, so the next call tries it again."""
 
-    def __init__(self, model: Any, store: Store | None, save_draws: bool, progress: bool) -> None:
+    def __init__(self, model: Model, store: Store | None, save_draws: bool, progress: bool) -> None:
         self.model, self.store, self.save_draws, self.progress = model, store, save_draws, progress
         self.programs: dict[str, Program] = {}
 

@@ -14,7 +14,9 @@ from cdajax.comparing.grid import Cell, plan_cells
 from cdajax.comparing.measures import Estimates, disagreement, measure
 from cdajax.comparing.store import Store
 from cdajax.errors import FitWarning, InputError, check_names, printable
-from cdajax.forking import check_not_forked
+from cdajax.models.model import Model
+from cdajax.options import DEFAULT
+from cdajax.runtime.forks import check_not_forked
 
 _COLUMNS = (
     *("label", "sampler", "chains", "seed", "draws", "status", "reason", "approximate"),
@@ -25,7 +27,7 @@ _COLUMNS = (
 )
 
 
-def _check_reference(reference: Any, model: Any, cells: list[Cell]) -> Estimates | None:
+def _check_reference(reference: Any, model: Model, cells: list[Cell]) -> Estimates | None:
     """Return the estimates of a reference that is a result. A label's have to wait for its cells."""
     if isinstance(reference, str):
         check_names("`reference` must be a label, and there is no label", [reference], {c.label: 0 for c in cells})
@@ -75,12 +77,12 @@ def _outcome(row: dict[str, Any]) -> str:
 
 
 def compare(
-    model: Any,
+    model: Model,
     samplers: Sequence[Any] | Mapping[str, Any],
     *,
-    chains: int | Sequence[int] = 4,
-    seeds: int | Sequence[int] = 0,
-    draws: int = 1000,
+    chains: int | Sequence[int] = DEFAULT.chains,
+    seeds: int | Sequence[int] = DEFAULT.seed,
+    draws: int = DEFAULT.draws,
     warmup: int | None = None,
     reference: Any = None,
     folder: str | os.PathLike[str] | None = None,

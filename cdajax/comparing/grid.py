@@ -9,12 +9,11 @@ import numpy as np
 
 from cdajax.adaptation import supplied
 from cdajax.comparing.measures import is_level
-from cdajax.errors import InputError, check_count, check_names
-from cdajax.sampling.planners import find_planner
-from cdajax.sampling.settings import Settings, check_settings
+from cdajax.errors import InputError
+from cdajax.models.model import Model
+from cdajax.options import DEFAULT, Check, check_seed, from_one
+from cdajax.sampling.settings import check_settings
 
-_LAYOUT = ("devices", "row_shards")
-_DEFAULTS = dict.fromkeys([*Settings._fields, "draws", *_LAYOUT]) | {"sampler": "auto", "thin": 1}
 _LEAST_SUPERCHAINS = 4
 
 
@@ -31,9 +30,9 @@ def default_superchains(chains: int) -> int:
     return max(divisors, default=chains)
 
 
-def _counts(name: str, given: Any, *, least: int, most: int = 2**31 - 1) -> list[int]:
+def _counts(name: str, given: Any, check: Check) -> list[int]:
     values = list(given) if isinstance(given, list | tuple | range) or np.ndim(given) == 1 else [given]
-    counts = [check_count(name, value, least=least, most=most) for value in values]
+    counts = [check(name, value) for value in values]
     if not counts or len(set(counts)) < len(counts):
         raise InputError(f"`{name}` is {given!r}, but a list must have at least one value, and none twice.")
     return counts
@@ -64,29 +63,24 @@ def label_entries(samplers: Any) -> dict[str, Any]:
     return entries
 
 
-def _expand(model: Any, given: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _expand(model: Model, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Check one entry's keywords, and return them for each of its chain counts and seeds."""
-    check_names("There is no keyword", given, _DEFAULTS)
-    options = {} if given["options"] is None else given["options"]
-    find_planner(model, given["sampler"], options)
-    common = {"draws": check_count("draws", given["draws"], least=1), "options": dict(options)}
-    common |= {name: None if given[name] is None else check_count(name, given[name], least=1) for name in _LAYOUT}
-    grid = product(_counts("chains", given["chains"], least=1), _counts("seed", given["seed"], least=0, most=2**63 - 1))
     cells = []
-    for chains, seed in grid:
+    for chains, seed in product(
+        _counts("chains", given["chains"], from_one), _counts("seed", given["seed"], check_seed)
+    ):
         groups = default_superchains(chains) if given["superchains"] is None else given["superchains"]
-        own = Settings(*(given[name] for name in Settings._fields))
-        settings = check_settings(model, own._replace(chains=chains, seed=seed, superchains=groups))
+        settings = check_settings(model, {**given, "chains": chains, "seed": seed, "superchains": groups})
         if settings.keep is not None and all(map(is_level, settings.keep)):
             raise InputError("`keep` has only group effects, so there is no worst parameter to measure. Add 'beta'.")
-        cells.append(settings._asdict() | common | ({"dtype": None} if given["dtype"] is None else {}))
+        cells.append(settings._asdict() | ({"dtype": None} if given["dtype"] is None else {}))
     return cells
 
 
-def plan_cells(model: Any, samplers: Any, chains: Any, seeds: Any, draws: Any, warmup: Any) -> list[Cell]:
+def plan_cells(model: Model, samplers: Any, chains: Any, seeds: Any, draws: Any, warmup: Any) -> list[Cell]:
     """Return a cell for each label, chain count and seed. Whatever can be checked without running is checked here."""
-    shared: dict[str, Any] = _DEFAULTS | {"chains": chains, "draws": draws, "warmup": warmup}
-    shared["seed"] = _counts("seeds", seeds, least=0, most=2**63 - 1)
+    shared = DEFAULT._asdict() | {"chains": chains, "draws": draws, "warmup": warmup}
+    shared["seed"] = _counts("seeds", seeds, check_seed)
     _expand(model, shared)  # so that a fault in these is not blamed on an entry
     entries = label_entries(samplers)
     if not entries:

@@ -12,11 +12,12 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from cdajax.adaptation.supplied import Supplied, adapt_interface, build_algorithm
-from cdajax.comparing.timing import Stopwatch, stopwatch
+from cdajax.comparing.stopwatch import Stopwatch, stopwatch
 from cdajax.errors import InputError
-from cdajax.sampling.captured import in_precision
-from cdajax.sampling.identity import digest
-from cdajax.sampling.settings import check_dtype
+from cdajax.models.model import Model
+from cdajax.runtime.precision import in_precision
+from cdajax.sampling.checkpoints.identity import digest
+from cdajax.sampling.settings import default_dtype
 
 
 def _constants(traced: Any) -> Iterator[Any]:
@@ -35,7 +36,7 @@ def _as_numbers(constant: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(constant) if is_key else constant)
 
 
-def _one_step(model: Any, algorithm: Any, key: Array, position: Any) -> Any:
+def _one_step(model: Model, algorithm: Any, key: Array, position: Any) -> Any:
     algorithm = adapt_interface(model, jnp.uint32(0), algorithm)
     state = algorithm.init(position)
     reached = getattr(state, "position", None)
@@ -44,7 +45,7 @@ def _one_step(model: Any, algorithm: Any, key: Array, position: Any) -> Any:
     return lax.scan(lambda state, key: algorithm.step(key, state), state, key[None])
 
 
-def _identify(model: Any, algorithm: SamplingAlgorithm, dtype: str) -> str:
+def _identify(model: Model, algorithm: SamplingAlgorithm, dtype: str) -> str:
     """Return a digest of one step's operations and constants. It raises if the step cannot run in `dtype`."""
     position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), model.initial_position())
     inputs = jax.eval_shape(jax.random.key, 0), position
@@ -62,9 +63,9 @@ class Program(NamedTuple):
     building: Stopwatch
 
 
-def prepare(supplied: Supplied, model: Any, dtype: str | None) -> Program:
+def prepare(supplied: Supplied, model: Model, dtype: str | None) -> Program:
     """Unless a `dtype` is asked for, an algorithm that cannot run in float64, being built without it, gets float32."""
-    preferred = check_dtype(dtype)
+    preferred = dtype or default_dtype()
     with in_precision(model, preferred), stopwatch() as building:
         algorithm = build_algorithm(supplied, model)
     errors = []

@@ -12,8 +12,10 @@ import jax
 import numpy as np
 
 from cdajax.errors import InputError
-from cdajax.reporting import storage
-from cdajax.sampling.identity import digest, fingerprint
+from cdajax.inference.saved_fits import FILE_NAME, save
+from cdajax.models.model import Model
+from cdajax.runtime.paths import replacing
+from cdajax.sampling.checkpoints.identity import digest, fingerprint
 from cdajax.sampling.result import versions
 
 # It is part of a cell's name, so a cell of another format is neither read nor overwritten.
@@ -35,7 +37,7 @@ def _checksum(value: Any) -> str:
 class Store:
     """The cells of one model in a folder, which other models and other processes may share."""
 
-    def __init__(self, folder: Any, model: Any) -> None:
+    def __init__(self, folder: Any, model: Model) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"`folder` is {folder!r}, but it must be a path.")
         self.folder, self.model = Path(folder).expanduser(), model
@@ -50,7 +52,8 @@ class Store:
             **versions(),
         }
         # Some of the paper's samplers read the rows as they were before equal ones were merged.
-        self.context["model"] = digest(getattr(model, "origin", None), (fingerprint(model), model.description.priors))
+        origin = None if model.groups else model.origin
+        self.context["model"] = digest(origin, (fingerprint(model), model.description.priors))
 
     def _path(self, settings: Mapping[str, Any], suffix: str) -> Path:
         return self.folder / f"{_checksum([self.context, settings])[:32]}{suffix}"
@@ -64,19 +67,19 @@ class Store:
             return None
         if measured is None or not with_draws:
             return measured
-        draws = self._path(settings, "") / storage.FILE_NAME
+        draws = self._path(settings, "") / FILE_NAME
         return measured | {"draws_file": str(draws)} if draws.is_file() else None
 
     def save(self, settings: Mapping[str, Any], measured: dict[str, Any], result: Any | None) -> dict[str, Any]:
         """Store `measured`, and any `result`. Return `measured` with the draws' path; a full disk loses no row."""
         stored = self.context | {"settings": settings, "measured": measured, "checksum": _checksum(measured)}
-        text, draws = json.dumps(stored, default=_plain, indent=1), self._path(settings, "") / storage.FILE_NAME
+        text, draws = json.dumps(stored, default=_plain, indent=1), self._path(settings, "") / FILE_NAME
         try:
-            with storage.replacing(self._path(settings, ".json")) as partial:
+            with replacing(self._path(settings, ".json")) as partial:
                 partial.write_text(text, encoding="utf-8")
             if result is None:
                 return measured
-            storage.save(self.model, result, draws.parent)
+            save(self.model, result, draws.parent)
         except (OSError, RuntimeError, InputError) as error:
             warnings.warn(f"A cell could not be stored in {self.folder}, so it will run again: {error}", stacklevel=2)
             return measured

@@ -1,9 +1,10 @@
 """Likelihoods, one to a file, and their lookup by name."""
 
 import copyreg
+from collections.abc import Iterable
 from typing import Any
 
-from cdajax.errors import InputError, suggest
+from cdajax.errors import check_names
 from cdajax.families import cloglog, logit, negative_binomial, poisson, probit
 from cdajax.families.base import Family
 
@@ -11,17 +12,18 @@ from cdajax.families.base import Family
 FAMILIES = (logit.FAMILY, probit.FAMILY, cloglog.FAMILY, poisson.FAMILY, negative_binomial.FAMILY)
 
 
-def find_family(name: str, link: str | None) -> Family:
-    """Return the likelihood for a `family` and `link` as users write them. Bernoulli is binomial with one trial."""
-    names = ["bernoulli", *dict.fromkeys(family.name for family in FAMILIES)]
-    if name not in names:
-        raise InputError(f"There is no family {name!r}. {suggest(name, names)}")
-    by_link = {family.link: family for family in FAMILIES if family.name == name.replace("bernoulli", "binomial")}
-    if link is None:
-        return next(iter(by_link.values()))
-    if link not in list(by_link):
-        raise InputError(f"Family {name!r} has no link {link!r}. {suggest(link, by_link)}")
-    return by_link[link]
+def find_family(name: str, link: str | None, others: Iterable[object] = ()) -> Family:
+    """Return the likelihood for a `family` and `link` as users write them. Bernoulli is binomial with one trial.
+
+    Any family among `others` is known too, and is preferred.
+    """
+    known = [*(other for other in others if isinstance(other, Family)), *FAMILIES]
+    names = ["bernoulli", *dict.fromkeys(family.name for family in known)]
+    check_names("There is no family", [name], names)
+    named = [family for family in known if family.name == name.replace("bernoulli", "binomial")]
+    links = [family.link for family in named]
+    check_names(f"Family {name!r} has no link", [] if link is None else [link], links)
+    return named[0 if link is None else links.index(link)]
 
 
 def _by_name(family: Family) -> Any:

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from cdajax.families.distributions import Distribution
 
 
 class Derivatives(NamedTuple):
@@ -32,13 +35,14 @@ class Dispersion:
         ``(count, log_dispersion)``: the part of one observation's loss that does not involve its linear predictor.
     log_prior
         ``(log_dispersion)``: the prior's log density on the log scale.
-    prior_text
-        The prior in words.
+    prior_text, draw_prior
+        The prior in words, and ``(generator, count)``: draws from it, on the natural scale.
     """
 
     count_loss: Callable[[Array, Array], Array]
     log_prior: Callable[[Array], Array]
     prior_text: str
+    draw_prior: Callable[[np.random.Generator, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ class Family:
     remainder_bound: Callable[..., Array]
     mean: Callable[[Array], Array]
     predictor: Callable[[float], float]
+    distribution: Distribution
     has_trials: bool
     takes_exposure: bool
     dispersion: Dispersion | None = None

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cdajax.families.base import Derivatives, Family, capped_exp, exp_remainder
+from cdajax.families.distributions import BINOMIAL
 
 _SERIES_BELOW = 0.02
 _CERTAIN_ABOVE = 80.0
@@ -55,6 +56,7 @@ FAMILY = Family(
     remainder_bound=remainder_bound,
     mean=lambda eta: -jnp.expm1(-jnp.exp(eta)),
     predictor=lambda mean: math.log(-math.log1p(-mean)),
+    distribution=BINOMIAL,
     has_trials=True,
     takes_exposure=True,
     cubic_bound=partial(remainder_bound, degree=3),

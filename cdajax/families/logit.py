@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cdajax.families.base import Derivatives, Family, exp_remainder
+from cdajax.families.distributions import BINOMIAL
 
 # The largest next term of the softplus's series, by the degree of the expansion.
 _NEXT_TERM = {2: 1 / (6 * math.sqrt(3)) / 6, 3: 1 / 8 / 24}
@@ -46,6 +47,7 @@ FAMILY = Family(
     remainder_bound=remainder_bound,
     mean=jax.nn.sigmoid,
     predictor=lambda mean: math.log(mean) - math.log1p(-mean),
+    distribution=BINOMIAL,
     has_trials=True,
     takes_exposure=False,
     cubic_bound=partial(remainder_bound, degree=3),

@@ -7,11 +7,13 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
 from cdajax.families import logit
 from cdajax.families.base import Derivatives, Dispersion, Family, exp_remainder
+from cdajax.families.distributions import LARGEST_RATE, POISSON, Distribution, Streams
 
 _STIRLING_ABOVE = 50.0
 
@@ -69,6 +71,11 @@ def count_loss(count: Array, log_dispersion: Array) -> Array:
     return -jnp.where(is_large, series, direct)
 
 
+def draw(streams: Streams, means: np.ndarray, trials: None, dispersion: np.ndarray) -> np.ndarray:
+    factors = streams("rates").gamma(dispersion, 1 / dispersion, means.shape)
+    return POISSON.draw(streams, np.minimum(means, LARGEST_RATE) * factors, trials)
+
+
 FAMILY = Family(
     name="negative_binomial",
     link="log",
@@ -77,11 +84,13 @@ FAMILY = Family(
     remainder_bound=remainder_bound,
     mean=jnp.exp,
     predictor=math.log,
+    distribution=Distribution(draw, POISSON.log_constant, excess=np.reciprocal),
     has_trials=False,
     takes_exposure=True,
     dispersion=Dispersion(
         count_loss=count_loss,
         log_prior=lambda log_dispersion: -jnp.logaddexp(log_dispersion, -log_dispersion),
         prior_text="half-Cauchy(0, 1)",
+        draw_prior=lambda generator, count: np.abs(generator.standard_cauchy(count)),
     ),
 )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cdajax.families.base import Derivatives, Family, capped_exp, exp_remainder
+from cdajax.families.distributions import POISSON
 
 
 def loss(eta: Array, y: Array, size: Array) -> Array:
@@ -32,6 +33,7 @@ FAMILY = Family(
     remainder_bound=remainder_bound,
     mean=jnp.exp,
     predictor=math.log,
+    distribution=POISSON,
     has_trials=False,
     takes_exposure=True,
     cubic_bound=partial(remainder_bound, degree=3),

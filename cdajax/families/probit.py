@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from cdajax.families.base import Derivatives, Family, exp_remainder
+from cdajax.families.distributions import BINOMIAL
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -89,6 +90,7 @@ FAMILY = Family(
     remainder_bound=remainder_bound,
     mean=ndtr,
     predictor=NormalDist().inv_cdf,
+    distribution=BINOMIAL,
     has_trials=True,
     takes_exposure=False,
 )

@@ -11,6 +11,7 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
+from cdajax.models.model import Model
 from cdajax.random.streams import as_key, key_words, substream
 
 # Pilot runs and sampling use the same length, so that they share one compiled program.
@@ -30,7 +31,7 @@ class Sampler:
     """
 
     factory: Callable[..., SamplingAlgorithm] = field(metadata={"static": True})
-    model: Any
+    model: Model
     parameters: dict[str, Any]
     settings: tuple[tuple[str, Any], ...] = field(default=(), metadata={"static": True})
     vectorize: bool = field(default=True, metadata={"static": True})

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from cdajax.compiling import jit_with_option
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
-from cdajax.linear_algebra import batched_lapack_calls
+from cdajax.runtime.compiler import jit_with_option
+from cdajax.runtime.linear_algebra import batched_lapack_calls
 
 
 def count_cores() -> int:
@@ -37,7 +37,7 @@ def _batches_lapack(sampler: Sampler, positions: Any) -> bool:
 
 
 def without_deadlock(sampler: Sampler, positions: Any) -> Sampler:
-    """Arrange the chains of a kernel that may not use `cdajax.linear_algebra`, so that they do not hang as told there.
+    """Keep the chains of a kernel that may not use `cdajax.runtime.linear_algebra` from hanging as told there.
 
     If `vmap` makes a batch of its LAPACK calls, the chains take turns. If one chain makes a batch, they share a thread.
     """

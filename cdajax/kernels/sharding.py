@@ -15,7 +15,7 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from cdajax.varying import call_locally, varying_axes
+from cdajax.runtime.manual_axes import call_locally, varying_axes
 
 # ``(shared, own)``: what all chains have in common, and what is one chain's. Both are pytrees of arrays.
 Method = Callable[[Any, Any], Any]

@@ -1,14 +1,17 @@
-"""The steps that kernels share: a Gaussian conditional draw, the prior's mixing precisions, and the accept."""
+"""The steps that kernels share."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from cdajax.linear_algebra import perturbed_solve
-from cdajax.models.priors import StandardPrior
+from cdajax.models.model import Model, Position
+from cdajax.models.priors.coefficients import StandardPrior
 from cdajax.random.noise import normal, open_uniform
+from cdajax.runtime.linear_algebra import perturbed_solve
 
 State = TypeVar("State")
 
@@ -42,3 +45,15 @@ def accept(key: Array, log_ratio: Array, current: State, proposed: State) -> tup
     probability = acceptance_probability(log_ratio)
     is_accepted = open_uniform(key, (), probability.dtype) < probability
     return jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposed, current), probability, is_accepted
+
+
+def as_algorithm(init: Callable[..., Any], kernel: Callable[..., Any], model: Model, *data: Any) -> SamplingAlgorithm:
+    """Bind `model` to `init`, and `model` and `data` to `kernel`."""
+
+    def init_fn(position: Position, rng_key: Array | None = None) -> Any:
+        return init(position, model)
+
+    def step_fn(rng_key: Array, state: Any) -> Any:
+        return kernel(rng_key, state, model, *data)
+
+    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]

@@ -1,1 +1,1 @@
-"""Data, priors and log densities, as pytrees."""
+"""Rows, terms and priors: the log density, its checks and its normal approximation."""

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from cdajax.families.base import Family
 from cdajax.models.likelihood import dispersion_derivatives, total_loss
-from cdajax.models.regression import Regression
+from cdajax.models.model import Model
 from cdajax.models.rows import Rows, sum_over_rows
 
 # Up to this length, five Gauss-Legendre nodes integrate every family's slope to float32's precision.
@@ -32,8 +32,8 @@ def _integrate(slope: Callable[[Array], Array], dtype: np.dtype) -> Array:
 
 def _arguments(rows: Rows, center: Array, *changes: Array) -> list[list[Array]]:
     """Return what the family's functions take of `center` (η, then any log dispersion), and each change in that."""
-    points, width = jnp.stack([center, *changes]), rows.design.shape[1]
-    eta, *moves = jnp.matmul(points[:, :width], rows.design.T, precision="highest")
+    points, width = jnp.stack([center, *changes]), rows.design.count
+    eta, *moves = jax.vmap(rows.design.predictor)(points[:, :width])
     etas = eta if rows.offset is None else eta + rows.offset, *moves
     return [[eta, *point[width:]] for eta, point in zip(etas, points, strict=True)]
 
@@ -83,7 +83,7 @@ def rounded_remainder_changes(
     return _row_changes(family, rows, at_center, was, now) - expanded, rounding
 
 
-def _shared_rise(model: Regression, center: Array, change: Array) -> Array:
+def _shared_rise(model: Model, center: Array, change: Array) -> Array:
     if model.family.dispersion is None:
         return jnp.zeros((), change.dtype)
     integral = _integrate(
@@ -94,7 +94,7 @@ def _shared_rise(model: Regression, center: Array, change: Array) -> Array:
 
 
 def loss_rise(
-    model: Regression, rows: Rows, center: Array, change: Array, baseline: Array | float, *, in_blocks: bool = True
+    model: Model, rows: Rows, center: Array, change: Array, baseline: Array | float, *, in_blocks: bool = True
 ) -> Array:
     """Return the loss of `rows` and the model's shared loss at `center` + `change`, less their sum at `center`.
 

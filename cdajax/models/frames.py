@@ -2,50 +2,48 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.linalg import block_diag
 
-from cdajax.models.priors import StandardPrior
-from cdajax.models.regression import Regression
-from cdajax.models.scaling import aligned_empty, host_blocks
+from cdajax.models.model import Model
+from cdajax.runtime.arrays import aligned_empty, host_blocks
+from cdajax.terms.design import Design
+from cdajax.terms.sparse import as_term
 
 
 class Frame(NamedTuple):
-    """Coordinates u in which the standardised coefficients of `fixed` are center + scale @ u. All is on the host."""
+    """Coordinates u in which the standardised coefficients of `original` are center + scale @ u, on the host."""
 
-    fixed: Regression
+    original: Model
     center: np.ndarray
     scale: np.ndarray
 
-    def model(self, original: Any) -> Any:
-        """Return `original` with u as its ``"beta"``."""
-        fixed, width = self.fixed, len(self.center)
-        design, offset = aligned_empty(fixed.rows.design.shape), aligned_empty(fixed.rows.y.shape)
+    def model(self) -> Model:
+        """Return the model with u as its ``"beta"``."""
+        rows, width = jax.device_get(self.original.rows), len(self.center)
+        design, offset = aligned_empty(rows.design.shape), aligned_empty(rows.y.shape)
         for block in host_blocks(design):
-            values = np.asarray(fixed.rows.design)[block]
-            design[block], offset[block] = values @ self.scale, values @ self.center
-        if fixed.rows.offset is not None:
-            offset += np.asarray(fixed.rows.offset)
-        matrix, shift, df = fixed.prior
-        matrix = np.asarray(matrix)
-        stretch = block_diag(self.scale, np.eye(matrix.shape[1] - width))
-        prior = StandardPrior(matrix @ stretch, np.asarray(shift) + matrix[:, :width] @ self.center, df)
-        rows = fixed.rows._replace(design=design, offset=offset)
-        framed = replace(fixed, rows=rows, prior=prior, to_user=np.eye(width), from_user=np.eye(width))
-        return replace(original, fixed=framed) if original.terms else framed
+            some = rows._replace(groups=()).take(block)
+            design[block], offset[block] = some.design.predictor(self.scale), some.predictor(self.center)
+        prior = jax.device_get(self.original.prior)
+        extra = prior.matrix.shape[1] - width
+        prior = prior.in_frame(np.pad(self.center, (0, extra)), block_diag(self.scale, np.eye(extra)))
+        rows = rows._replace(design=Design.of(as_term(design)), offset=offset)
+        return replace(self.original, rows=rows, prior=prior, to_user=np.eye(width), from_user=np.eye(width))
 
     def leave(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return positions or draws with ``"beta"`` (..., p) in the user's units, and in float64."""
-        return {**values, "beta": (self.center + values["beta"] @ self.scale.T) @ np.asarray(self.fixed.to_user).T}
+        return {**values, "beta": (self.center + values["beta"] @ self.scale.T) @ np.asarray(self.original.to_user).T}
 
     def enter(self, positions: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        changes = positions["beta"] @ np.asarray(self.fixed.from_user).T - self.center
+        changes = positions["beta"] @ np.asarray(self.original.from_user).T - self.center
         return {**positions, "beta": np.linalg.solve(self.scale, changes.T).T}
 
 
-def posterior_frame(model: Any) -> Frame:
+def posterior_frame(model: Model) -> Frame:
     """Return the frame of the normal approximation at the heaviest mode."""
-    width = len(model.names)
-    return Frame(model.fixed, model.modes.centers[0, :width], model.modes.scales[0, :width, :width])
+    width, modes = len(model.names), model.approximation.modes
+    return Frame(model, modes.centers[0, :width], modes.scales[0, :width, :width])

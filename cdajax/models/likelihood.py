@@ -25,7 +25,7 @@ class Quadratic(NamedTuple):
 
 def split(rows: Rows, theta: Array) -> tuple[Array, Array]:
     """Return the linear predictors (n,) and the log dispersion, of shape (1,) or (0,)."""
-    width = rows.design.shape[1]
+    width = rows.design.count
     return rows.predictor(theta[:width]), theta[width:]
 
 
@@ -53,7 +53,7 @@ def dispersion_derivatives(family: Family, rows: Rows, theta: Array) -> tuple[Ar
 
 
 def _loss_and_gradient(family: Family, theta: Array, rows: Rows) -> tuple[Array, Array]:
-    gradient = jnp.matmul(row_derivatives(family, rows, theta).slope, rows.design, precision="highest")
+    gradient = rows.design.transpose(row_derivatives(family, rows, theta).slope)
     if family.dispersion is not None:
         gradient = jnp.append(gradient, dispersion_derivatives(family, rows, theta)[0].sum())
     return row_losses(family, rows, theta).sum(), gradient
@@ -79,9 +79,26 @@ def total_loss(family: Family, rows: Rows, theta: Array, *, in_blocks: bool = Tr
 
 def expand(family: Family, rows: Rows, theta: Array) -> Quadratic:
     """Return the second-order Taylor expansion of the rows' loss at `theta`. For many rows, sum it over blocks."""
-    hessian = (rows.design.T * row_derivatives(family, rows, theta).curvature) @ rows.design
+    hessian = rows.design.gram(row_derivatives(family, rows, theta).curvature)
     if family.dispersion is not None:
         _, cross, second = dispersion_derivatives(family, rows, theta)
-        edge = (cross @ rows.design)[:, None]
+        edge = rows.design.transpose(cross)[:, None]
         hessian = jnp.block([[hessian, edge], [edge.T, second.sum()[None, None]]])
     return Quadratic(*_loss_and_gradient(family, theta, rows), hessian)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def losses_at(family: Family, eta: Array, y: Array, size: Array, extra: Array) -> Array:
+    """Return each row's loss at the linear predictors `eta`, with the log dispersion `extra` (1,) or (0,)."""
+    return family.loss(eta, y, size, *extra)
+
+
+@losses_at.defjvp
+def _losses_jvp(family: Family, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Use the family's own slope, which is cheaper than the automatic one. The data have no derivative."""
+    eta, y, size, extra = primals
+    change = family.derivatives(eta, y, size, *extra).slope * tangents[0]
+    if family.dispersion is None:
+        return family.loss(eta, y, size), change
+    losses, in_extra = jax.jvp(lambda extra: family.loss(eta, y, size, *extra), (extra,), (tangents[3],))
+    return losses, change + in_extra

@@ -1,32 +1,48 @@
-"""The rows of a regression, and passes over them that hold one block at a time."""
+"""The rows of a model, and passes over them that hold one block at a time."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# An array in a pytree that is built from NumPy arrays on the host, and holds JAX arrays once it is traced.
-Leaf: TypeAlias = Any
+from cdajax.runtime.arrays import Leaf, leading
+from cdajax.terms.base import Term, map_rows
+from cdajax.terms.design import Design
 
 ROW_AXIS = "rows"
 
 
 class Rows(NamedTuple):
-    """n rows, in the terms of `cdajax.families.base.Family`: `design` is (n, p) and the others are (n,)."""
+    """n rows, with their part of every term, so that a block, a sample or a shard of them is `Rows` again.
 
-    design: Leaf
+    `y`, `size` and `offset` (n,) are as in `cdajax.families.base.Family`. `design` holds the terms whose effects are
+    coefficients, and `groups` those that have a learned scale.
+    """
+
+    design: Design
     y: Leaf
     size: Leaf
     offset: Leaf | None
+    groups: tuple[Term, ...] = ()
 
-    def predictor(self, coefficients: Array) -> Array:
-        eta = jnp.matmul(self.design, coefficients, precision="highest")
-        return eta if self.offset is None else eta + self.offset
+    def predictor(self, coefficients: Leaf, effects: Sequence[Leaf] = ()) -> Leaf:
+        """Return the linear predictors (n, ...), with the `effects` of as many groups as are given.
 
-    def take(self, index: Array) -> "Rows":
-        return Rows(*jax.tree.map(lambda column: self.look_up(column, index), tuple(self)))
+        Fitting, prediction and every check of a model get theirs from here. Further axes are over draws.
+        """
+        eta = self.design.predictor(coefficients)
+        if self.offset is not None:
+            eta = eta + leading(self.offset, eta)
+        return eta + self.group_part(effects) if effects else eta
+
+    def group_part(self, effects: Sequence[Leaf]) -> Leaf:
+        parts = [term.predictor(values) for term, values in zip(self.groups, effects, strict=False)]
+        return sum(parts[1:], parts[0]) if parts else 0.0
+
+    def take(self, index: Any) -> "Rows":
+        return Rows(*map_rows(lambda column: self.look_up(column, index), tuple(self)))
 
     def look_up(self, table: Array, index: Array) -> Array:
         """Return ``table[index]``, for a table that is laid out over the devices as these rows are."""
@@ -39,7 +55,7 @@ class Rows(NamedTuple):
         """Turn sums over the rows at hand into sums over all of them."""
         return totals
 
-    def weighted(self, weights: Array) -> "Rows":
+    def weighted(self, weights: Leaf) -> "Rows":
         return self._replace(y=self.y * weights, size=self.size * weights)
 
 
@@ -51,8 +67,8 @@ class RowShard(Rows):
 
     def look_up(self, table: Array, index: Array) -> Array:
         place = index - lax.axis_index(ROW_AXIS) * len(table)
-        is_here = ((place >= 0) & (place < len(table))).reshape(index.shape + (1,) * (table.ndim - 1))
-        return self.combine(jnp.where(is_here, table[jnp.clip(place, 0, len(table) - 1)], 0))
+        found = table[jnp.clip(place, 0, len(table) - 1)]
+        return self.combine(jnp.where(leading((place >= 0) & (place < len(table)), found), found, 0))
 
     def full_length(self, table: Array) -> int:
         return len(table) * lax.axis_size(ROW_AXIS)
@@ -69,7 +85,7 @@ def _blocks(num_rows: int) -> tuple[int, int]:
 
 
 def _block_at(tree: Any, start: Array, length: int) -> Any:
-    return jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, length), tree)
+    return map_rows(lambda column: lax.dynamic_slice_in_dim(column, start, length), tree)
 
 
 def reduce_over_rows(function: Callable[..., Any], join: Callable[..., Array], rows: Rows, *columns: Array) -> Any:

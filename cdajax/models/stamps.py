@@ -2,15 +2,35 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import GetAttrKey
 
-from cdajax.models.scaling import host_blocks
+from cdajax.runtime.arrays import Leaf, host_blocks
 
 _STAMP = GetAttrKey("stamp")
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shape:
+    """A model's number of rows, the length of its θ, and each group's number of effects."""
+
+    rows: int
+    unknowns: int
+    groups: tuple[int, ...]
+
+
+class Stamp(NamedTuple):
+    """A `checksum` for each part of a model. `rows` covers the outcomes, the family and the design."""
+
+    rows: Leaf
+    groups: Leaf
+    priors: Leaf
+    shape: Shape
 
 
 def contiguous_blocks(leaf: Any) -> Iterator[np.ndarray]:
@@ -36,7 +56,7 @@ def checksum(tree: Any, context: object = "") -> np.ndarray:
 
 
 def register_stamped(cls: type, data_fields: Sequence[str], meta_fields: Sequence[str] = ()) -> None:
-    """Make a dataclass a pytree whose last leaf is its cached property `stamp`. Fields not named stay on the host.
+    """Make a dataclass a pytree whose last child is its cached property `stamp`. Fields not named stay on the host.
 
     The stamp is no field, so that `dataclasses.replace` drops it and the new model finds its own.
     """
@@ -56,8 +76,3 @@ def register_stamped(cls: type, data_fields: Sequence[str], meta_fields: Sequenc
         return model
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-
-
-def unstamped_leaves(model: Any) -> list[Any]:
-    """Return the arrays that define a model."""
-    return [leaf for path, leaf in jax.tree.leaves_with_path(model) if _STAMP not in path]

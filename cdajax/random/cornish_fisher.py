@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import factorial, zeta
 
-from cdajax.arithmetic import inverse_root, polynomial, stored
+from cdajax.runtime.arithmetic import inverse_root, polynomial, stored
 
 # The closed forms cancel at small tilts.
 _SERIES_BELOW, _SERIES_TERMS = 1.0, 12

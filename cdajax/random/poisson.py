@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from scipy.special import pdtr
 
-from cdajax.arithmetic import stored
 from cdajax.random.noise import open_uniform
+from cdajax.runtime.arithmetic import stored
 
 RATES = 8 * 2 ** (np.arange(50) / 4)
 _SIDE = 64

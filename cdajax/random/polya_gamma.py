@@ -12,13 +12,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from cdajax.errors import InputError
-from cdajax.forking import check_not_forked
 from cdajax.random.cornish_fisher import approximate_quantile
 from cdajax.random.inverse_gaussian import tilted_inverse_gaussian
 from cdajax.random.jumps import jump_sum
 from cdajax.random.noise import box_muller, open_uniforms
 from cdajax.random.streams import fast_key, substream
-from cdajax.varying import call_locally
+from cdajax.runtime.forks import check_not_forked
+from cdajax.runtime.manual_axes import call_locally
 
 EXACT_UP_TO = 16.0
 

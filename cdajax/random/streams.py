@@ -36,6 +36,12 @@ def substreams(key: Array, count: int) -> list[Array]:
     return [substream(key, index << 16) for index in range(count)]
 
 
+def branch(key: Array, index: Array | int) -> Array:
+    """Return the key of a stream's `index`-th part. Parts can have parts in turn, and substreams, and none meet."""
+    scaled = jax.random.key_data(key) * np.array([0x9E3779B9, 0x85EBCA6B], np.uint32)
+    return as_key(scaled + np.array([0, 1], np.uint32) * jnp.asarray(index, jnp.uint32))
+
+
 def host_generator(key: Array) -> np.random.Generator:
     """Return NumPy's generator seeded by a key. Unlike JAX's, it compiles nothing."""
     return np.random.Generator(np.random.PCG64(np.asarray(jax.random.key_data(key)).tolist()))

@@ -12,11 +12,11 @@ from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError
 from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Stretch
 from cdajax.models.frames import Frame
+from cdajax.options import Settings
 from cdajax.random.streams import as_key, key_words
+from cdajax.sampling.checkpoints.identity import digest
 from cdajax.sampling.devices import Layout
-from cdajax.sampling.identity import digest
 from cdajax.sampling.record import Snapshot
-from cdajax.sampling.settings import Settings
 
 # The C library keeps buffers up to this size for reuse. Larger ones are fresh memory each time, which is slow to touch.
 _STRETCH_BYTES = 2**25
@@ -63,7 +63,7 @@ class Chains:
     @cached_property
     def _kernel(self) -> str:
         sampler = self._plan.sampler
-        return digest(sampler.parameters, (self._plan.name, sampler.settings))
+        return digest(jax.tree.leaves(sampler.parameters), (self._plan.name, sampler.settings))
 
     def _check_hosts_agree(self) -> None:
         """Each host tunes for itself. Any tuning is exact, but hosts that share out rows must take the same steps."""

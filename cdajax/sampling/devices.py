@@ -11,11 +11,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from cdajax.errors import InputError, check_count
+from cdajax.errors import InputError
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance, start_chains
 from cdajax.kernels.lanes import advance_in_lanes
-from cdajax.models.regression import Regression
+from cdajax.models.model import Model
 from cdajax.models.rows import ROW_AXIS, RowShard
+from cdajax.options import Settings, check_count
+from cdajax.terms.base import row_arrays
 
 _CHAIN_AXIS = "chains"
 _BY_CHAIN, _BY_ROW, _WHOLE = Spec(_CHAIN_AXIS), Spec(ROW_AXIS), Spec()
@@ -111,8 +113,7 @@ class Layout:
             parameters = {name: None if name == "columns" else value for name, value in sampler.parameters.items()}
             model = replace(sampler.model, rows=RowShard(*sampler.model.rows))
             sampler = replace(sampler, model=model, parameters=parameters)
-            thinning = parameters.get("thinning")
-            long = [*model.rows, *(() if thinning is None else (thinning.tickets, thinning.ticket_counts))]
+            long = row_arrays(model.rows) + (judge.long_arrays() if (judge := parameters.get("judge")) else [])
             specs = jax.tree.map(lambda leaf: _BY_ROW if any(leaf is each for each in long) else _WHOLE, sampler)
         return jax.tree.map(self._put, sampler, specs)
 
@@ -150,24 +151,23 @@ def _device_bytes() -> float:
     return _USABLE_SHARE * (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
 
 
-def _data_bytes(model: Any, dtype: str) -> int:
-    rows = model.fixed.rows
-    return sum(column.size for column in jax.tree.leaves(rows)) * np.dtype(dtype).itemsize + _TICKET_BYTES * len(rows.y)
+def _data_bytes(model: Model, dtype: str) -> int:
+    entries = sum(array.size for array in row_arrays(model.rows))
+    return entries * np.dtype(dtype).itemsize + _TICKET_BYTES * len(model.rows.y)
 
 
-def choose_layout(
-    model: Any, sampler: Any, chains: int, dtype: str, devices: int | None, row_shards: int | None
-) -> Layout:
+def choose_layout(model: Model, settings: Settings) -> Layout:
     """Split the rows over as few devices as will hold them, and the chains over the rest."""
+    chains, devices, row_shards = settings.chains, settings.devices, settings.row_shards
     count = jax.device_count() if devices is None else check_count("devices", devices, least=1, most=jax.device_count())
     if jax.process_count() > 1 and count not in (1, jax.device_count()):
         raise InputError("On several hosts, leave `devices` out to use them all, or give 1 for a run on each process.")
-    can_split = isinstance(model, Regression) and sampler in ("auto", "cda", "nuts")
+    can_split = not model.groups and settings.sampler in ("auto", "cda", "nuts")
     divisors = [shards for shards in range(1, count + 1) if count % shards == 0]
     if row_shards is None:
-        needed = _data_bytes(model, dtype) / _device_bytes() if can_split else 0
+        needed = _data_bytes(model, settings.dtype) / _device_bytes() if can_split else 0
         row_shards = next((shards for shards in divisors if shards >= needed), count)
-    elif check_count("row_shards", row_shards, least=1) not in divisors:
+    elif row_shards not in divisors:
         raise InputError(f"`row_shards` is {row_shards}, but it must divide the {count} devices: one of {divisors}.")
     elif row_shards > 1 and not can_split:
         raise InputError("Rows can be split only in a model without groups, under 'auto', 'cda' or 'nuts'.")

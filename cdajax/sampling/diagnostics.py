@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cdajax.errors import printable
-from cdajax.loading import load_module
-from cdajax.models.modes import TELLING_WEIGHT
+from cdajax.errors import one_line
+from cdajax.models.approximation.modes import TELLING_WEIGHT
+from cdajax.runtime.imports import load_module
 from cdajax.sampling.result import import_arviz, is_old_arviz
 
 WORST_RHAT = 1.01
@@ -32,11 +32,6 @@ _MODE_CURE = (
 # A fit's checks, its summary and its report all ask about the same draws. The key is a digest of them, so an answer
 # cannot outlive a change to a result.
 _remembered: dict[tuple, np.ndarray] = {}
-
-
-def one_line(label: object) -> str:
-    """Return a label that can neither steer a terminal nor start a line of its own."""
-    return printable(str(label)).replace("\n", "\\n")
 
 
 def parameter_names(variable: xr.DataArray) -> list[str]:

@@ -11,18 +11,19 @@ from jax import Array
 from cdajax.adaptation.journal import keeping_journal
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
+from cdajax.models.model import Model
+from cdajax.options import Settings
 from cdajax.random.streams import as_key, split_on_host
-from cdajax.sampling.captured import in_precision
+from cdajax.runtime.precision import in_precision
 from cdajax.sampling.chains import Chains
-from cdajax.sampling.checkpoint import Checkpoint
+from cdajax.sampling.checkpoints.checkpoint import Checkpoint
 from cdajax.sampling.devices import Layout
+from cdajax.sampling.float32 import choose_frame, narrow, rounding_problem
 from cdajax.sampling.memory import variable_shapes
-from cdajax.sampling.planners import find_planner
-from cdajax.sampling.precision import choose_frame, narrow, rounding_problem
 from cdajax.sampling.progress import Report
 from cdajax.sampling.record import Record
 from cdajax.sampling.result import describe
-from cdajax.sampling.settings import Settings
+from cdajax.sampling.settings import find_planner
 from cdajax.sampling.signals import Stop
 
 _STRETCH_SECONDS = 0.5
@@ -30,15 +31,16 @@ _STRETCH_SECONDS = 0.5
 
 @dataclass
 class Driver:
-    model: Any
+    model: Model
     settings: Settings
     layout: Layout
     checkpoint: Checkpoint | None
     stop: Stop
     report: Report
 
-    def run(self, draws: int) -> tuple[Record, Moments, dict[str, Any]]:
+    def run(self) -> tuple[Record, Moments, dict[str, Any]]:
         """Return the draws, the moments of the variables left out, and the result's attributes."""
+        draws = self.settings.draws
         snapshot, record = (
             (self.checkpoint.snapshot, self.checkpoint.record) if self.checkpoint else (None, Record(draws))
         )
@@ -50,7 +52,7 @@ class Driver:
         with in_precision(self.model, "float64"), jax.default_device(self.layout.setup_device):
             plan_key, chain_key = split_on_host(as_key(np.array(divmod(self.settings.seed, 2**32), np.uint32)))
             frame = choose_frame(self.model, self.settings, record)
-            plan, attrs = self._tune(plan_key, self.model if frame is None else frame.model(self.model))
+            plan, attrs = self._tune(plan_key, self.model if frame is None else frame.model())
         with in_precision(self.model, self.settings.dtype):
             chains = Chains(plan, chain_key, self.settings, variable_shapes(self.model), self.layout, snapshot, frame)
             burn_in = 0 if record.count else plan.burn_in
@@ -68,11 +70,11 @@ class Driver:
             self.checkpoint.note_journal_entry()
         self.stop.check()
 
-    def _tune(self, key: Array, model: Any) -> tuple[Plan, dict[str, Any]]:
+    def _tune(self, key: Array, model: Model) -> tuple[Plan, dict[str, Any]]:
         settings = self.settings
         planner = find_planner(model, settings.sampler, settings.options)
         with keeping_journal(self.checkpoint.journal if self.checkpoint else {}, self._on_journal_entry):
-            plan = planner(model, key, settings.chains, settings.warmup, **settings.options)
+            plan = planner(model, key, settings.chains, settings.warmup)
         if self.checkpoint:
             self.checkpoint.save_journal()
         origins = np.arange(settings.chains) // (settings.chains // (settings.superchains or settings.chains))

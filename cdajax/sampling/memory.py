@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
 
 from cdajax.errors import InputError
-from cdajax.sampling.settings import Settings
+from cdajax.models.model import Model
+from cdajax.options import Settings
 
 _STATISTICS_BYTES = 40
 # The rest is for the copies that diagnostics and checkpoints make.
@@ -32,12 +32,13 @@ def free_bytes() -> int:
     return max(min([psutil.virtual_memory().available, *(limit - used for limit in _job_limits())]), 0)
 
 
-def variable_shapes(model: Any) -> dict[str, tuple[int, ...]]:
+def variable_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     labels = model.labels()
     return {name: (len(labels[name][1]),) if name in labels else () for name in model.variable_names}
 
 
-def check_room(model: Any, settings: Settings, draws: int) -> None:
+def check_room(model: Model, settings: Settings) -> None:
+    draws = settings.draws
     sizes = {name: int(np.prod(shape)) for name, shape in variable_shapes(model).items()}
     stored = sum(size for name, size in sizes.items() if name in (settings.keep or sizes))
     itemsize = np.dtype(settings.dtype).itemsize

@@ -12,9 +12,10 @@ import xarray as xr
 
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
-from cdajax.loading import load_module
+from cdajax.models.model import Model
+from cdajax.options import Settings
+from cdajax.runtime.imports import load_module
 from cdajax.sampling.record import Record
-from cdajax.sampling.settings import Settings
 
 # Raise this, and add a migration, when a stored name changes its meaning.
 RESULT_FORMAT = 1
@@ -48,14 +49,14 @@ def versions() -> dict[str, str]:
     return found
 
 
-def describe(model: Any, plan: Plan, settings: Settings) -> dict[str, Any]:
+def describe(model: Model, plan: Plan, settings: Settings) -> dict[str, Any]:
     """Return what a result's attributes say of the model and the sampler."""
     about = model.description
     attrs = {"sampler": plan.name, **plan.notes, "approximate": int(plan.approximation is not None)}
     attrs |= {"family": about.family, "link": about.link, "num_rows": about.num_rows, "num_events": about.num_events}
     attrs["priors"] = "\n".join(f"{name} ~ {text}" for name, text in about.priors)
     attrs |= {"seed": settings.seed, "thin": settings.thin, "dtype": settings.dtype}
-    if len((modes := model.modes).weights) > 1:
+    if len((modes := model.approximation.modes).weights) > 1:
         attrs["mode_weights"] = modes.weights.tolist() + ([modes.unlisted] if modes.unlisted else [])
         attrs["mode_weight_apart"] = modes.weight_apart
     optional = {"formula": about.formula, "approximation": plan.approximation, "superchains": settings.superchains}

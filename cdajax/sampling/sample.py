@@ -8,21 +8,22 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from cdajax.errors import FitWarning, InputError, check_count
-from cdajax.forking import check_not_forked
+from cdajax.errors import FitWarning, InputError
 from cdajax.kernels.chains import Moments
-from cdajax.sampling.checkpoint import open_checkpoint
+from cdajax.models.model import Model
+from cdajax.options import DEFAULT, Settings
+from cdajax.runtime.forks import check_not_forked
+from cdajax.sampling.checkpoints.checkpoint import open_checkpoint
+from cdajax.sampling.checkpoints.folder import Folder
+from cdajax.sampling.checkpoints.identity import identify_run, plain_labels
 from cdajax.sampling.devices import choose_layout
 from cdajax.sampling.diagnostics import find_problems, load_statistics
 from cdajax.sampling.driver import Driver
-from cdajax.sampling.folder import Folder
-from cdajax.sampling.identity import identify_run, plain_labels
 from cdajax.sampling.memory import check_room
-from cdajax.sampling.planners import find_planner
 from cdajax.sampling.progress import progress_reporter
 from cdajax.sampling.record import Record
 from cdajax.sampling.result import to_arviz
-from cdajax.sampling.settings import Settings, check_settings
+from cdajax.sampling.settings import check_settings
 from cdajax.sampling.signals import listening
 
 
@@ -40,16 +41,16 @@ def _checked_result(record: Record, moments: Moments, labels: Any, attrs: dict[s
 
 
 def sample(
-    model: Any,
+    model: Model,
     *,
-    chains: int = 4,
-    draws: int = 1000,
+    chains: int = DEFAULT.chains,
+    draws: int = DEFAULT.draws,
     warmup: int | None = None,
-    seed: int = 0,
-    sampler: Any = "auto",
+    seed: int = DEFAULT.seed,
+    sampler: Any = DEFAULT.sampler,
     options: Mapping[str, Any] | None = None,
     keep: str | Sequence[str] | None = None,
-    thin: int = 1,
+    thin: int = DEFAULT.thin,
     dtype: str | None = None,
     superchains: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -111,25 +112,22 @@ def sample(
     >>> cdajax.sample(model, progress=False).posterior["beta"].shape
     (4, 1000, 2)
     """
+    given = {name: value for name, value in locals().items() if name in Settings._fields}
     check_not_forked()
-    options = {} if options is None else options
-    find_planner(model, sampler, options)
-    given: Any = seed, chains, superchains, warmup, sampler, options, keep, thin, dtype
-    settings, draws = check_settings(model, Settings(*given)), check_count("draws", draws, least=1)
-    check_count("draws × thin", draws * thin, least=1, most=2**31 - 2**20)
+    settings = check_settings(model, given)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"`checkpoint` is {checkpoint!r}, but it must be the path of a folder.")
-    check_room(model, settings, draws)
-    layout = choose_layout(model, sampler, settings.chains, settings.dtype, devices, row_shards)
+    check_room(model, settings)
+    layout = choose_layout(model, settings)
 
     with ExitStack() as stack:
         stack.enter_context(ThreadPoolExecutor(1)).submit(load_statistics)  # while XLA compiles, Python is idle
         stop, store = stack.enter_context(listening(for_scheduler=checkpoint is not None)), None
         if checkpoint is not None:
             about = Path(checkpoint), identify_run(model, settings), plain_labels(model)
-            store = stack.enter_context(open_checkpoint(*about, draws, layout.is_leader))
+            store = stack.enter_context(open_checkpoint(*about, settings.draws, layout.is_leader))
         report = stack.enter_context(progress_reporter(progress is not False and layout.is_leader))
-        record, moments, attrs = Driver(model, settings, layout, store, stop, report).run(draws)
+        record, moments, attrs = Driver(model, settings, layout, store, stop, report).run()
     if record.count == 0:
         raise KeyboardInterrupt
     if stop.signal:

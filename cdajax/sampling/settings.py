@@ -1,60 +1,69 @@
-"""The arguments of `sample`, checked."""
+"""A run's settings, checked against its model, and the warm-up behind each `sampler=` name."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 
-from cdajax.errors import InputError, check_count, check_names, suggest
+from cdajax.adaptation import supplied
+from cdajax.adaptation.nuts import plan_nuts
+from cdajax.adaptation.plan import Plan
+from cdajax.adaptation.warmup import check_cda_options, plan_auto, plan_cda
+from cdajax.errors import InputError, check_names, suggest
+from cdajax.models.model import Model, check_model
+from cdajax.options import Settings, check_count, check_options
+from cdajax.paper.planners import PLANNERS, plan_paper, planner_for
+
+Planner = Callable[..., Plan]
+
+_PLANNERS: dict[str, Planner] = {"auto": plan_auto, "cda": plan_cda, "nuts": plan_nuts}
 
 
-class Settings(NamedTuple):
-    """What decides the draws, apart from the model and their number."""
+def find_planner(model: Model, sampler: str | supplied.Supplied, options: Mapping[str, Any]) -> Planner:
+    """Return the planner for a sampler's name or a user's algorithm, with its `options` checked and bound.
 
-    seed: int
-    chains: int
-    superchains: int | None
-    warmup: int | None
-    sampler: Any
-    options: Mapping[str, Any]
-    keep: tuple[str, ...] | None
-    thin: int
-    dtype: str
+    Whether the sampler suits the model's family and data is for the planner to say.
+    """
+    if not isinstance(options, Mapping):
+        raise InputError(f"`options` is {options!r}, but it must be a dict of the sampler's settings.")
+    if supplied.is_algorithm(sampler) or callable(sampler):
+        options = check_options(supplied.plan_supplied, options, f"Sampler {supplied.NAME!r} has no option")
+        return partial(supplied.plan_supplied, sampler, **options)  # type: ignore[arg-type]
+    check_names("There is no sampler", [sampler], [*_PLANNERS, *PLANNERS])
+    what = f"Sampler {sampler!r} has no option"
+    if sampler in PLANNERS:
+        return partial(plan_paper, sampler, **check_options(planner_for(sampler, model), options, what))
+    if sampler == "cda":
+        check_cda_options(model, options)
+        return partial(plan_cda, **options)
+    what = "To set options, name a sampler: 'auto' has no option" if sampler == "auto" else what
+    return partial(_PLANNERS[sampler], **check_options(_PLANNERS[sampler], options, what))  # type: ignore[index]
 
 
-def check_dtype(dtype: Any) -> str:
-    if dtype is None:
-        return "float32" if jax.default_backend() == "tpu" else "float64"
-    name = getattr(dtype, "__name__", str(dtype))
-    check_names("There is no dtype", [name], ("float64", "float32"))
-    return name
+def default_dtype() -> str:
+    return "float32" if jax.default_backend() == "tpu" else "float64"
 
 
-def check_keep(keep: str | Sequence[str] | None, model: Any) -> tuple[str, ...] | None:
-    if keep is None:
-        return None
-    names = (keep,) if isinstance(keep, str) else tuple(keep)
+def _check_keep(keep: str | Sequence[str], model: Model) -> tuple[str, ...]:
+    names, known = (keep,) if isinstance(keep, str) else tuple(keep), model.variable_names
     if not names:
-        raise InputError(f"`keep` is empty. Name at least one of {', '.join(map(repr, model.variable_names))}.")
+        raise InputError(f"`keep` is empty. Name at least one of {', '.join(map(repr, known))}.")
     for name in names:
-        if name not in model.variable_names:
-            raise InputError(
-                f"`keep` names {name!r}, which the model does not have. {suggest(name, model.variable_names)}"
-            )
-    return tuple(name for name in model.variable_names if name in names)
+        if name not in known:
+            raise InputError(f"`keep` names {name!r}, which the model does not have. {suggest(name, known)}")
+    return tuple(name for name in known if name in names)
 
 
-def check_settings(model: Any, given: Settings) -> Settings:
-    chains = check_count("chains", given.chains, least=1)
-    superchains = None if given.superchains is None else check_count("superchains", given.superchains, least=1)
+def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
+    """Check the keywords of `sample`, each on its own and then against each other and the model."""
+    check_model(model)
+    settings = Settings(**check_options(Settings, given))
+    chains, superchains = settings.chains, settings.superchains
+    options = {} if settings.options is None else settings.options
+    find_planner(model, settings.sampler, options)
+    check_count("draws × thin", settings.draws * settings.thin, least=1, most=2**31 - 2**20)
     if superchains is not None and chains % superchains:
         raise InputError(f"{chains} chains do not divide into {superchains} `superchains`. Change either number.")
-    return given._replace(
-        seed=check_count("seed", given.seed, least=0, most=2**63 - 1),
-        chains=chains,
-        superchains=superchains,
-        warmup=None if given.warmup is None else check_count("warmup", given.warmup, least=0),
-        keep=check_keep(given.keep, model),
-        thin=check_count("thin", given.thin, least=1),
-        dtype=check_dtype(given.dtype),
-    )
+    keep = None if settings.keep is None else _check_keep(settings.keep, model)
+    return settings._replace(options=dict(options), keep=keep, dtype=settings.dtype or default_dtype())

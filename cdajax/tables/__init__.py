@@ -1,1 +1,1 @@
-"""Files and formulas, turned into the arrays that a model is built from."""
+"""The columns of a table in memory: their types, values and levels."""

@@ -8,10 +8,10 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from cdajax.errors import InputError, suggest
-from cdajax.tables.cells import MISSING_WORDS
+from cdajax.files.cells import MISSING_WORDS
+from cdajax.formulas.recipe import ColumnType
 from cdajax.tables.frames import Places
 from cdajax.tables.levels import as_number, plain
-from cdajax.tables.recipe import ColumnType
 
 _ANSWERS = {"yes": True, "no": False, "true": True, "false": False}
 _PADDED = r"0[0-9]+|-?[0-9]+\.[0-9]*0"

@@ -51,7 +51,7 @@ def clean_name(name: str) -> str:
     return _plain_letters(" ".join(name.split()))
 
 
-def check_names(wanted: Iterable[str], names: list[Any], source: str = "The table") -> None:
+def require_columns(wanted: Iterable[str], names: list[Any], source: str = "The table") -> None:
     """Require that each wanted name is the name of exactly one column."""
     counts = Counter(names)
     for name in wanted:
@@ -70,7 +70,7 @@ def take_columns(frame: Any, wanted: list[str]) -> tuple[dict[str, pd.Series], P
     # A name that no column has exactly may be that of one with stray spaces or separate accents.
     absent = {clean_name(name): name for name in set(wanted) - set(names)}
     known = [absent.get(clean_name(own), own) if isinstance(own, str) and own not in wanted else own for own in names]
-    check_names(wanted, known)
+    require_columns(wanted, known)
     columns = {name: as_series(frame[names[known.index(name)]], f"Column {name!r}") for name in wanted}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:

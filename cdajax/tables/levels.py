@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,13 +42,6 @@ def combine(factors: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[list]]:
     return codes, [factor[first].tolist() for factor in factors]
 
 
-class Matches(NamedTuple):
-    """Each row's level. Codes from the number of known levels onwards stand for the `unseen` ones, in order."""
-
-    codes: np.ndarray
-    unseen: list[tuple[Level, ...]]
-
-
 class LevelFinder:
     """Looks up the levels of one factor, or of several that are crossed, as `combine` lists them."""
 
@@ -61,8 +54,11 @@ class LevelFinder:
         self._numeric = [not any(isinstance(level, str) for level in column) for column in columns]
         self._count = len(columns[0])
 
-    def find(self, factors: Sequence[pd.Categorical]) -> Matches:
-        """Match labels whose categories all occur."""
+    def find(self, factors: Sequence[pd.Categorical]) -> tuple[np.ndarray, int, list]:
+        """Match labels whose categories all occur. Return the codes, their number, and the levels that are not known.
+
+        Those get the codes that follow the known ones.
+        """
         codes, columns = combine(factors)
         keys = [[_key(label, numeric) for label in own] for own, numeric in zip(columns, self._numeric, strict=True)]
         unseen: dict[tuple[Level, ...], int] = {}
@@ -70,7 +66,7 @@ class LevelFinder:
             self._codes[key] if key in self._codes else unseen.setdefault(key, self._count + len(unseen))
             for key in zip(*keys, strict=True)
         ]
-        return Matches(np.array(found, dtype=np.intp)[codes], list(unseen))
+        return np.array(found, dtype=np.intp)[codes], self._count + len(unseen), list(unseen)
 
 
 def _key(label: Any, among_numbers: bool) -> Level:

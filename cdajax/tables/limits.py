@@ -9,9 +9,9 @@ MAX_ORDER = 8  # variables in one interaction; choosing its contrasts takes 2**o
 MAX_FILE_BYTES = 4 * 2**30  # after decompression
 
 
-def check_size(rows: int, columns: int, what: str) -> None:
-    """Refuse a matrix of this shape if it is beyond the limits."""
-    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+def check_size(rows: int, columns: int, what: str, stored: int | None = None) -> None:
+    """Refuse a matrix of this shape if it is beyond the limits. It may have only so many numbers `stored` in a row."""
+    if columns > MAX_COLUMNS or rows * (columns if stored is None else stored) > MAX_CELLS:
         raise InputError(
             f"{what} would have {rows:,} rows × {columns:,} columns, but the limits are {MAX_COLUMNS:,} columns and "
             f"{MAX_CELLS:,} cells. Use fewer terms, write a factor with many levels as a group term such as (1|g), "

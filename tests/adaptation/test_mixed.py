@@ -9,7 +9,9 @@ from scipy import optimize, special, stats
 
 import cdajax
 from cdajax.adaptation.mixed_nuts import find_coordinates
-from cdajax.kernels.chains import advance, chain_keys, start_chains
+from cdajax.kernels.chains import advance
+from cdajax.kernels.chains import chain_keys
+from cdajax.kernels.chains import start_chains
 from tests.checks import Z_LIMIT, errors_against_truth, errors_between, ess, quadrature
 from tests.mixed_cases import as_matrix, draw_outcomes, family_options, group_part, untuned_plan
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cdajax
-from cdajax.adaptation import auto
+from cdajax.adaptation import warmup as auto
 from experiments.cases import build_model
 from tests.checks import Z_LIMIT, errors_between, ess
 from tests.datasets import draws_of, flights_model

@@ -1,7 +1,8 @@
 import numpy as np
 
 import cdajax
-from cdajax.adaptation.survey import build_guide, survey_rows
+from cdajax.adaptation.survey import build_guide
+from cdajax.adaptation.survey import survey_rows
 from cdajax.adaptation.thinning import _issue_tickets
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, interpolate, special, stats
 
 import cdajax
-from cdajax.adaptation import cda as adaptation
+from cdajax.adaptation import coefficients as adaptation
 from cdajax.kernels import cda
 from cdajax.kernels.mixed import axes
 from cdajax.kernels.mixed import cda as mixed

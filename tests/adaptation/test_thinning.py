@@ -10,7 +10,7 @@ from scipy import special, stats
 import cdajax
 from cdajax.adaptation.survey import survey_rows
 from cdajax.adaptation.thinning import build_thinning
-from cdajax.kernels.thinning import needed_rate
+from cdajax.kernels.judges.thinning import needed_rate
 from cdajax.models.differences import remainder_changes
 from tests.datasets import KINDS
 from tests.mixed_cases import draw_outcomes

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import cdajax
 from cdajax.cli import main
-from cdajax.tables.files import read_table
+from cdajax.files.reader import read_table
 from tests.reporting.fits import made_up_fit
 
 TRAINING = """n,x,years,zip,country,smoker,plan

@@ -14,7 +14,8 @@ import pytest
 
 import cdajax
 from cdajax.commands import hosts
-from cdajax.commands.config import check_config, read_config
+from cdajax.commands.config import check_config
+from cdajax.commands.config import read_config
 from cdajax.commands.job import Job
 from tests.datasets import three_events
 
@@ -38,7 +39,10 @@ def announce(owner, name, word):
 
 def load_model(options, load=job.load_model):
     from cdajax.adaptation import pilot
-    from cdajax.sampling import archive, chains, checkpoint, driver
+    from cdajax.sampling.checkpoints import archive
+    from cdajax.sampling import chains
+    from cdajax.sampling.checkpoints import checkpoint
+    from cdajax.sampling import driver
     driver._STRETCH_SECONDS = checkpoint._LEAST_SECONDS = checkpoint._SHARE_AT_RISK = checkpoint._COST_MULTIPLE = 0
     announce(pilot, "_run", "tuning")
     announce(chains.Chains, "discard", "warm-up")

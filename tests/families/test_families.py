@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdajax.families import FAMILIES, negative_binomial
+from cdajax.families import FAMILIES
+from cdajax.families import negative_binomial
 from cdajax.models.differences import remainder_changes
 from cdajax.models.rows import Rows
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cdajax
-from cdajax.adaptation import cda as adaptation
+from cdajax.adaptation import coefficients as adaptation
 from cdajax.sampling.record import Record
 from tests.datasets import three_events
 

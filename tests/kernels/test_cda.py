@@ -12,7 +12,8 @@ import cdajax
 from cdajax.adaptation import thinning as planning
 from cdajax.adaptation.survey import survey_rows
 from cdajax.adaptation.thinning import build_thinning
-from cdajax.kernels import cda, thinning
+from cdajax.kernels import cda
+from cdajax.kernels.judges import thinning
 from cdajax.models.differences import remainder_changes
 from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
 from tests.datasets import KINDS, draws_of, three_events, three_events_truth

@@ -1,4 +1,4 @@
-"""No sampler hangs, whatever the numbers of columns, chains and cores. `cdajax.linear_algebra` tells how one could."""
+"""No sampler hangs, whatever the numbers of columns, chains and cores. `cdajax.runtime.linear_algebra` tells how one could."""
 
 import os
 import subprocess
@@ -15,10 +15,10 @@ from blackjax.base import SamplingAlgorithm
 
 import cdajax
 from cdajax import paper
-from cdajax.adaptation.paper import samplers
+from cdajax.paper import samplers
 from cdajax.adaptation.supplied import plan_supplied
 from cdajax.kernels import nuts
-from cdajax.linear_algebra import batched_lapack_calls
+from cdajax.runtime.linear_algebra import batched_lapack_calls
 
 WIDTH = 14  # too wide for the array code that stands in for LAPACK
 

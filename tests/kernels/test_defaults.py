@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 import cdajax
-from cdajax.adaptation import cda as warm_up
+from cdajax.adaptation import coefficients as warm_up
 from cdajax.kernels import cda
 from tests.checks import Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
 from tests.datasets import KINDS, draws_of

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cdajax.kernels.pooling import pooled_sum
+from cdajax.kernels.judges.pooled_loops import pooled_sum
 
 
 def total(count, own, shared):

@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import cdajax
-from cdajax.models import merging
+from cdajax.models import duplicates as merging
 from tests.checks import log_likelihood
 from tests.datasets import KINDS
 

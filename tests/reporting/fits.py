@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from cdajax.sampling.result import as_dataset, as_result
+from cdajax.sampling.result import as_dataset
+from cdajax.sampling.result import as_result
 
 FAMILIES = [
     ("bernoulli", "logit"),

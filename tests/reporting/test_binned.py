@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import cdajax
-from cdajax.reporting import binned
-from cdajax.reporting.binned import bin_events
+from cdajax.report import bins as binned
+from cdajax.report.bins import bin_events
 from tests.reporting.made_up import result_of, scattered
 
 MEANS = {"logit": special.expit, "probit": special.ndtr, "cloglog": lambda eta: 1 - np.exp(-np.exp(eta)), "log": np.exp}

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cdajax
-from cdajax.reporting import predictor, results
+from cdajax.inference import predictor
+from cdajax.inference import results
 from cdajax.sampling.result import import_arviz
 from tests.checks import Z_LIMIT, errors_between, log_likelihood
 from tests.reporting.fits import FAMILIES, effects, linear, made_up_fit, table

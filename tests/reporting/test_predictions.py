@@ -7,8 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import cdajax
-from cdajax import InputError, predict
-from cdajax.reporting import predictions, predictor, results
+from cdajax import InputError
+from cdajax import predict
+from cdajax.inference import predictions
+from cdajax.inference import predictor
+from cdajax.inference import results
 from tests.checks import Z_LIMIT, inverse_link
 from tests.reporting.fits import FAMILIES, effects, linear, made_up_fit, table
 

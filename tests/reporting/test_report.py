@@ -9,8 +9,8 @@ import pytest
 
 import cdajax
 from cdajax.commands.outputs import write_outputs
-from cdajax.reporting import plots
-from cdajax.reporting.storage import without_data
+from cdajax.report import plots
+from cdajax.inference.saved_fits import without_data
 from tests.reporting.made_up import result_of, scattered
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import cdajax
-from cdajax.reporting import storage
+from cdajax.inference import saved_fits as storage
 from cdajax.sampling.result import import_arviz
 from tests.reporting.fits import made_up_fit, table
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cdajax
-from cdajax.reporting import summary
+from cdajax.report import summary
 from cdajax.sampling import diagnostics
 from cdajax.sampling.result import import_arviz
 from tests.reporting.made_up import result_of, scattered

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cdajax
-from cdajax.reporting.verdict import judge
+from cdajax.report.verdict import judge
 from tests.reporting.made_up import result_of, scattered
 
 FRAME = pd.DataFrame({"g": np.repeat(["a", "b", "c"], 400), "x": np.tile([0.0, 1.0], 600), "z": np.arange(1200.0)})

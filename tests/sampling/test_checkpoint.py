@@ -11,9 +11,14 @@ import pytest
 from safetensors.numpy import load_file, save_file
 
 import cdajax
-from cdajax.adaptation import mixed, pilot, window
+from cdajax.adaptation import levels as mixed
+from cdajax.adaptation import pilot
+from cdajax.adaptation import window
 from cdajax.calibration.matched import calibrate_once
-from cdajax.sampling import archive, checkpoint, driver, memory
+from cdajax.sampling.checkpoints import archive
+from cdajax.sampling.checkpoints import checkpoint
+from cdajax.sampling import driver
+from cdajax.sampling import memory
 from cdajax.sampling.chains import Chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
@@ -167,7 +172,7 @@ def test_the_other_files_are_made_again(saved, whole, name, draws):
 
 def test_a_kernel_that_was_tuned_differently_goes_on_from_the_positions(saved, whole, monkeypatch):
     monkeypatch.setattr(
-        "cdajax.adaptation.cda.calibrate_once",
+        "cdajax.adaptation.coefficients.calibrate_once",
         lambda *given, **named: replace(calibrate_once(*given, **named), relaxation=jnp.zeros((), float)),
     )
     with pytest.warns(UserWarning, match="go on from their saved positions"):

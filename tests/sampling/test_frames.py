@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import cdajax
-from cdajax.sampling import precision
+from cdajax.sampling import float32 as precision
 from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, errors_between
 
 # With four years and four coefficients, each year's rate is a gamma variable.

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cdajax
 from cdajax.errors import InputError
-from cdajax.tables.design import build_design
-from cdajax.tables.formula import parse_formula
+from cdajax.formulas.training import build_design
+from cdajax.formulas.language.formula import parse_formula
 
 
 @pytest.fixture

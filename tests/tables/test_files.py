@@ -10,12 +10,15 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cdajax
-from cdajax.commands.job import ModelOptions, load_model
+from cdajax.commands.job import ModelOptions
+from cdajax.commands.job import load_model
 from cdajax.errors import InputError
-from cdajax.tables import delimited, files, limits
-from cdajax.tables.design import build_design
-from cdajax.tables.files import read_table
-from cdajax.tables.formula import parse_formula
+from cdajax.files import delimited
+from cdajax.files import reader as files
+from cdajax.tables import limits
+from cdajax.formulas.training import build_design
+from cdajax.files.reader import read_table
+from cdajax.formulas.language.formula import parse_formula
 
 FORMULA = "y ~ `größe cm` + land + (1|id)"
 CLEAN = "y,größe cm,land,id\n1,1234.5,NA,007\n0,-0.25,Côte,07\n0,12,DE,7\n1,2000000,NA,007\n"

@@ -10,9 +10,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cdajax.errors import InputError
-from cdajax.tables.design import build_design
-from cdajax.tables.new_rows import NewTable
-from cdajax.tables.recipe_json import read_recipe, write_recipe
+from cdajax.formulas.training import build_design
+from cdajax.formulas.new_table import NewTable
+from cdajax.formulas.json_form import read_recipe
+from cdajax.formulas.json_form import write_recipe
 from tests.reporting.fits import table
 
 TRAINING, NEW = table(80), table(9, seed=1)

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import cdajax
-from cdajax.models.scaling import release_pages
-from cdajax.sampling.identity import fingerprint
-from cdajax.tables import streaming
+from cdajax.terms.scaling import release_pages
+from cdajax.sampling.checkpoints.identity import fingerprint
+from cdajax.formulas import parquet as streaming
 
 
 @pytest.fixture

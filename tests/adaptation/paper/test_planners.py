@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 
 import cdajax
-from cdajax import InputError, paper
-from cdajax.adaptation.paper import PLANNERS, samplers
-from cdajax.kernels.chains import advance, chain_keys, start_chains
+from cdajax import InputError
+from cdajax import paper
+from cdajax.adaptation.paper import PLANNERS
+from cdajax.paper import samplers
+from cdajax.kernels.chains import advance
+from cdajax.kernels.chains import chain_keys
+from cdajax.kernels.chains import start_chains
 from tests.kernels.paper.reference import LIMIT, problem, worst_error
 
 KEY = jax.random.key(0)

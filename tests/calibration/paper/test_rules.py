@@ -6,8 +6,15 @@ import pytest
 from scipy import special, stats
 
 import cdajax
-from cdajax.calibration.paper.augmentations import AUGMENTATIONS, Logistic, PoissonLimit, Probit
-from cdajax.calibration.paper.rules import Calibration, Point, closed_form, optimized, optimized_observed
+from cdajax.paper.augmentations import AUGMENTATIONS
+from cdajax.paper.augmentations import Logistic
+from cdajax.paper.augmentations import PoissonLimit
+from cdajax.paper.augmentations import Probit
+from cdajax.paper.rules import Calibration
+from cdajax.paper.rules import Point
+from cdajax.paper.rules import closed_form
+from cdajax.paper.rules import optimized
+from cdajax.paper.rules import optimized_observed
 
 ETA = np.array([-6.0, -3.7, -1.0, 0.0, 0.5, 3.0, 5.0])
 ZEROS = Point(ETA, np.zeros(7), np.ones(7))

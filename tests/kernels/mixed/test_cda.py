@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import cdajax
-from cdajax.calibration.mixed import calibrate_mixed
-from cdajax.kernels.mixed import cda, levels, shifts, transport
+from cdajax.calibration.levels import calibrate_mixed
+from cdajax.kernels.mixed import cda
+from cdajax.kernels.moves import levels
+from cdajax.kernels.moves import shifts
+from cdajax.kernels.moves import transport
 from tests.checks import Z_LIMIT
 from tests.joint import joint_errors
 from tests.mixed_cases import KINDS, columns_of, draw_outcomes, family_options, group_part, untuned_plan

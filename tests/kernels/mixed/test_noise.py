@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdajax.arithmetic import inverse_root, log, sine
-from cdajax.kernels.mixed.noise import draw_noise
+from cdajax.runtime.arithmetic import inverse_root
+from cdajax.runtime.arithmetic import log
+from cdajax.runtime.arithmetic import sine
+from cdajax.random.batches import draw_noise
 from cdajax.random.noise import split_mix
 from cdajax.random.streams import fast_key
 from tests.checks import Z_LIMIT

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import cdajax
-from cdajax.calibration.mixed import calibrate_mixed
+from cdajax.calibration.levels import calibrate_mixed
 from cdajax.kernels.mixed.point import evaluate
-from cdajax.kernels.mixed.transport import Transport, pack
+from cdajax.kernels.moves.transport import Transport
+from cdajax.kernels.moves.transport import pack
 
 
 @pytest.mark.parametrize("per_row", [False, True])

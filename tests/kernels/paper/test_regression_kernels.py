@@ -9,8 +9,10 @@ from scipy import special, stats
 
 import cdajax
 from cdajax import paper
-from cdajax.calibration.paper.augmentations import Probit
-from cdajax.kernels.paper import metropolis, px_da, scaled_da
+from cdajax.paper.augmentations import Probit
+from cdajax.paper.kernels import metropolis
+from cdajax.paper.kernels import px_da
+from cdajax.paper.kernels import scaled_da
 from tests.kernels.paper.reference import LIMIT, PRIORS, log_likelihood, problem, run, worst_error
 
 START = {"beta": np.array([-2.0, 0.3])}

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import cdajax
 from cdajax import paper
-from cdajax.calibration.paper.augmentations import Gaussian
-from cdajax.kernels.paper import sites
+from cdajax.paper.augmentations import Gaussian
+from cdajax.paper.kernels import sites
 from tests.kernels.paper.reference import LIMIT, features, log_likelihood, run, worst_error
 from tests.planted import CAUGHT, accept_above
 

@@ -1,1 +1,0 @@
-"""The surrogate likelihoods of Duan, Johndrow and Dunson, and their rules for the scale r and the shift b."""

@@ -1,0 +1,1 @@
+"""From a table or arrays to terms, for training and for new rows."""

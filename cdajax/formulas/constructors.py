@@ -1,0 +1,176 @@
+"""The two ways to make a model: from arrays, and from a formula and a table."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cdajax.errors import InputError
+from cdajax.families import find_family
+from cdajax.families.base import Family
+from cdajax.formulas.recipe import GroupLevels, Recipe, Training, find_sources, row_labels
+from cdajax.models.construction import build_model
+from cdajax.models.groupings import check_groups
+from cdajax.models.model import Model
+from cdajax.models.observations import Source, check_column, check_matrix, check_observations
+from cdajax.models.priors.coefficients import Prior
+from cdajax.models.priors.scales import GroupPrior
+from cdajax.options import Modelling
+
+_DEFAULT_FAMILY = Modelling().family
+
+
+def from_arrays(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    family: str | Family = _DEFAULT_FAMILY,
+    link: str | None = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    groups: Any = None,
+    prior: Prior | None = None,
+    group_prior: GroupPrior | Mapping[str, GroupPrior] | None = None,
+    names: Sequence[str] | None = None,
+) -> Model:
+    """Make a model from a design matrix and an outcome.
+
+    Parameters
+    ----------
+    X : (n, p)
+        The predictors, used as given: no intercept is added. It may be a SciPy sparse matrix.
+    y : (n,)
+        The outcome: 0 or 1, or a count.
+    family
+        ``"bernoulli"``, ``"binomial"``, ``"poisson"`` or ``"negative_binomial"``.
+    link
+        ``"logit"`` (the default), ``"probit"`` or ``"cloglog"`` for the first two families; ``"log"`` for the others.
+    trials : (n,)
+        The number of trials, for the binomial.
+    weights : (n,)
+        A weight of k counts as k copies of the row.
+    offset, exposure : (n,)
+        `offset` and log(`exposure`) are added to the linear predictor.
+    groups
+        For a mixed model: a label for each row (strings, numbers or a categorical), or a dict or a frame of such
+        columns, by name. Each adds a random intercept. A dict's value may be a tuple ``(labels, x)``, for a random
+        slope on x. A lone column without a name is called ``"group"``.
+    prior
+        `Normal`, `StudentT` or `Flat`. The default is N(0, 10²) on the intercept at centred predictors, N(0, 2.5²) on
+        0/1 columns and N(0, (2.5/sd)²) on the others.
+    group_prior
+        On the groups' standard deviations: `HalfStudentT`, `FlatVariance`, or a dict of these by group. The default is
+        half-t(3, 0, 2.5).
+    names
+        The coefficients' labels. The default is the columns of `X` if it is a frame, or else ``x0``, ``x1``, ...
+
+    Raises
+    ------
+    InputError
+        If the data do not suit the family, or leave the posterior improper.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> model = cdajax.from_arrays([[1.0]], [1], family="binomial", trials=[1e6], prior=cdajax.Flat())
+    >>> round(float(model.initial_position()["beta"][0]), 2)
+    -13.82
+    >>> cdajax.from_arrays([[1.0]] * 3, [0, 4, 1], family="poisson", groups={"site": ["b", "a", "c"]})
+    Model(poisson, log link, coefficients: x0; groups: site (3 levels))
+    """
+    name = family.name if isinstance(family, Family) else family
+    likelihood = find_family(name, link, [family])
+    columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+    observations = check_observations(*check_matrix(X, names), y, columns, name, likelihood, Source())
+    terms, labels = ([], {}) if groups is None else check_groups(groups, len(observations.y))
+    model = build_model(observations, terms, labels, likelihood, prior, group_prior, family_name=name)
+    levels = {term.name: GroupLevels([labels[term.name]], term.covariate is not None) for term in terms}
+    arrays = {
+        role: check_column(role, value, len(observations.y), Source())
+        for role, value in columns.items()
+        if value is not None
+    }
+    by_name = hasattr(X, "columns") and tuple(map(str, X.columns)) == observations.names
+    recipe = Recipe(observations.names, find_sources(columns, arrays), levels, by_name=by_name)
+    return _remember(model, recipe, y, arrays, row_labels(X))
+
+
+def from_formula(
+    formula: str,
+    frame: Any,
+    *,
+    family: str | Family = _DEFAULT_FAMILY,
+    link: str | None = None,
+    trials: str | ArrayLike | None = None,
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    exposure: str | ArrayLike | None = None,
+    prior: Prior | None = None,
+    group_prior: GroupPrior | Mapping[str, GroupPrior] | None = None,
+    drop_missing: bool = False,
+    namespace: Mapping[str, Any] | None = None,
+) -> Model:
+    """Make a model from a formula and a table.
+
+    Parameters
+    ----------
+    formula
+        As in lme4 and Bambi. It is code: it can call NumPy as ``np``, and the functions in the caller's scope.
+    frame
+        A pandas or Polars frame, a dict of columns, or the path of a file for `read_table`. A large Parquet file is
+        read in blocks.
+    family, link, trials, weights, offset, exposure, prior, group_prior
+        As in `from_arrays`; a string names a column.
+    drop_missing
+        Leave out the rows with a missing value in a column that is used. By default they are an error.
+    namespace
+        The names that the formula may use, in place of the caller's scope.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> frame = {"claims": [0, 2, 1, 0], "area": ["A", "B", "B", "A"], "years": [1.0, 3.0, 0.5, 2.0]}
+    >>> cdajax.from_formula("claims ~ area", frame, family="poisson", exposure="years").names
+    ('Intercept', 'area[B]')
+    """
+    from cdajax.formulas.language.formula import parse_formula  # pandas and formulae load only for those who use them
+    from cdajax.formulas.language.syntax import spell
+    from cdajax.formulas.parquet import read_training_file
+    from cdajax.formulas.training import read_training
+
+    name = family.name if isinstance(family, Family) else family
+    likelihood = find_family(name, link, [family])
+    if namespace is None:
+        caller = sys._getframe(1)
+        namespace = {**caller.f_globals, **caller.f_locals}
+    columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+    is_file = isinstance(frame, str | os.PathLike)
+    read = read_training_file if is_file else read_training
+    inputs, recipe = read(formula, frame, columns=columns, drop_missing=drop_missing, namespace=namespace)
+    design, names, groups, levels, y, arrays, place = inputs
+    if not names:
+        raise InputError("A formula with group terms needs a fixed effect too. Keep the intercept: remove the 0 or -1.")
+    named = {key: value for key, value in columns.items() if isinstance(value, str)}
+    source = Source(named | {"y": spell(parse_formula(formula).response)}, place)
+    observations = check_observations(design, names, y, arrays, name, likelihood, source)
+    model = build_model(observations, groups, levels, likelihood, prior, group_prior, family_name=name, formula=formula)
+    labels = place.table_index if is_file else row_labels(frame)
+    if place.kept is not None:
+        labels = place.kept if labels is None else labels[place.kept]
+    return _remember(model, recipe, y, arrays, labels)
+
+
+def _remember(model: Model, recipe: Recipe, y: Any, arrays: Mapping[str, Any], labels: Any) -> Model:
+    """Put the recipe on the model, with what weighting and merging hide of the user's rows."""
+    weights, trials, exposure = (arrays.get(role) for role in ("weights", "trials", "exposure"))
+    unexposed = None if exposure is None or exposure.all() else exposure == 0
+    training = Training(labels, trials=None if trials is None else trials.copy(), unexposed=unexposed)
+    if weights is not None:
+        training = training._replace(y=np.array(y, float).ravel(), weights=weights.copy())
+    return replace(model, description=replace(model.description, recipe=replace(recipe, training=training)))

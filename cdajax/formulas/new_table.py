@@ -1,0 +1,103 @@
+"""Applying a model's recipe to a new table, a block of rows at a time."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdajax.errors import InputError
+from cdajax.formulas.inputs import Inputs, assemble, complete_data
+from cdajax.formulas.language.formula import Formula, parse_formula
+from cdajax.formulas.language.replayer import Replayer, columns_needed
+from cdajax.formulas.recipe import Recipe
+from cdajax.tables.column_types import conform
+from cdajax.tables.frames import Places, column_names, take_columns
+from cdajax.tables.levels import LevelFinder
+
+
+def resolve_sources(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -> dict[str, Any]:
+    """Return where the offset, the exposure and the trials, if wanted, are: as `given`, or as in training."""
+    sources = {}
+    for role in ("offset", "exposure", *["trials"] * ("trials" in parts)):
+        source = recipe.sources.get(role) if given.get(role) is None else given[role]
+        if source is not None:
+            sources[role] = source
+        elif role in recipe.sources:
+            raise InputError(
+                f"The model was fitted with an array as `{role}`, so the new data need their own. Pass `{role}` "
+                f"(--{role}): the name of a column, one number, or in Python a value for each row."
+            )
+    return sources
+
+
+def _wanted_formula(recipe: Recipe, sources: Mapping[str, Any], parts: Collection[str]) -> Formula:
+    """Return the formula without what is not wanted, so that its columns need not be there."""
+    parsed = parse_formula(str(recipe.formula))
+    if "trials" not in parts or "trials" in sources:
+        parsed = replace(parsed, trials=None, failures=None)
+    if parsed.failures is None:  # cbind needs the outcome for its trials
+        parsed = replace(parsed, response=None)
+    made = {(name,) for name in recipe.groups.keys() - parsed.groups.keys()}  # terms with a scale that functions make
+    return parsed if "groups" in parts else replace(parsed, groups={}, terms=[p for p in parsed.terms if p not in made])
+
+
+def table_columns(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -> list[str]:
+    """Return the names of the columns that a `NewTable` with these arguments reads."""
+    sources = resolve_sources(recipe, given, parts)
+    names = columns_needed(_wanted_formula(recipe, sources, parts).expressions(), recipe.memory)
+    return list(dict.fromkeys([*names, *(source for source in sources.values() if isinstance(source, str))]))
+
+
+def some_places(places: Places, rows: slice) -> Places:
+    kept = np.arange(*rows.indices(len(places))) if places.kept is None else places.kept[rows]
+    return Places(places.table_index, kept)
+
+
+class NewTable:
+    """A table, typed as the training data were, from which a formula's terms are made block by block.
+
+    Parameters
+    ----------
+    given
+        The trials, offset or exposure, where they are not to be found as in training.
+    parts
+        Which of "groups" and "trials" are wanted, besides the fixed effects, the offset and the exposure.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        frame: Any,
+        given: Mapping[str, Any] | None = None,
+        parts: Collection[str] = ("groups",),
+        drop_missing: bool = False,
+    ) -> None:
+        sources = resolve_sources(recipe, given or {}, parts)
+        self.recipe, self._parsed = recipe, _wanted_formula(recipe, sources, parts)
+        wanted = table_columns(recipe, given or {}, parts)
+        data, places = take_columns(frame, wanted) if wanted else ({}, _count_rows(frame))
+        for name in data.keys() & recipe.memory.columns.keys():
+            data[name] = conform(data[name], recipe.memory.columns[name], name, places)
+        self._data, self.places, self._given = complete_data(data, places, sources, drop_missing)
+        self._finders = {name: LevelFinder(recipe.groups[name].levels) for name in self._parsed.groups}
+
+    def block(self, rows: slice) -> Inputs:
+        data = {name: column.iloc[rows].reset_index(drop=True) for name, column in self._data.items()}
+        replayer = Replayer(data, some_places(self.places, rows), self.recipe.memory, self._finders)
+        inputs = assemble(self._parsed, replayer, {role: array[rows] for role, array in self._given.items()})
+        if len(inputs.names) != len(self.recipe.names):
+            raise InputError(
+                f"The formula gives {len(inputs.names)} columns for the new data, but gave {len(self.recipe.names)} in "
+                "training. Make each of its functions return the same columns for any rows."
+            )
+        return inputs
+
+
+def _count_rows(frame: Any) -> Places:
+    """Find the rows of a table of which no column is needed."""
+    names = column_names(frame)
+    if isinstance(frame, pd.DataFrame) and len(frame):
+        return Places(frame.index)
+    return take_columns(frame, names[:1])[1]

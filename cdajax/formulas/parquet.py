@@ -1,0 +1,97 @@
+"""A design from a large Parquet file, made a block of rows at a time so that the table is never in memory.
+
+Each block is evaluated together with a few *exemplars*, rows that show every level, so all blocks get the same columns.
+That is right only for a formula whose terms look at one row at a time. Any other formula, and any fault in the data,
+is left to the reading of whole columns, which also words the errors.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from cdajax.errors import InputError
+from cdajax.formulas.files import read_model_table, used_columns
+from cdajax.formulas.inputs import Inputs
+from cdajax.formulas.language.formula import parse_formula
+from cdajax.formulas.recipe import Memory, Recipe
+from cdajax.formulas.training import read_training
+from cdajax.tables.frames import Places
+from cdajax.tables.limits import MAX_LEVELS, check_size
+from cdajax.terms.base import map_rows, row_arrays
+
+BLOCK_ROWS = 2**20
+
+
+def parquet_rows(path: Path) -> int | None:
+    """Return the number of rows of a Parquet file, or None for anything else."""
+    try:
+        return pyarrow.parquet.read_metadata(path).num_rows if path.is_file() else None
+    except (OSError, pa.ArrowException):
+        return None
+
+
+def _blocks(path: Path, names: set[str], width: int = 1) -> Iterator[pd.DataFrame]:
+    with pyarrow.parquet.ParquetFile(path, pre_buffer=False) as file:
+        wanted = [name for name in file.schema_arrow.names if name in names]
+        for batch in file.iter_batches(max(BLOCK_ROWS // -(-width // 8), 1), columns=wanted):
+            yield batch.to_pandas(ignore_metadata=True)
+
+
+def _find_exemplars(path: Path, names: set[str]) -> Any:
+    """Return complete rows that show each value of each column with few enough values to be a factor."""
+    found, few = None, None
+    for block in _blocks(path, names):
+        found = pd.concat([found, block.dropna()], ignore_index=True)
+        is_first = {name: ~found[name].duplicated().to_numpy() for name in (found.columns if few is None else few)}
+        few = [name for name, flags in is_first.items() if flags.sum() <= MAX_LEVELS]
+        found = found[np.any([np.arange(len(found)) < MAX_LEVELS, *(is_first[name] for name in few)], axis=0)]
+    return found
+
+
+def _is_row_by_row(memory: Memory, namespace: Mapping[str, Any]) -> bool:
+    return not (memory.transforms or memory.obstacles or memory.constants.keys() - namespace.keys())
+
+
+def _stream(formula: str, path: Path, names: set[str], num_rows: int, **keywords: Any) -> tuple[Inputs, Recipe] | None:
+    exemplars = _find_exemplars(path, names)
+    first, recipe = read_training(formula, exemplars, **keywords)
+    width = sum(array[0].size for array in row_arrays(first.design))
+    check_size(num_rows, len(first.names), "The design matrix", stored=width)
+
+    def long_parts(inputs: Inputs) -> tuple:
+        return inputs.design, inputs.groups, inputs.y, inputs.columns
+
+    whole = map_rows(lambda array: np.empty((num_rows, *array.shape[1:]), array.dtype), long_parts(first))
+    is_kept, read, filled, own = np.zeros(num_rows, bool), 0, 0, slice(len(first.y), None)
+    for block in _blocks(path, names, width):
+        part, learnt = read_training(formula, pd.concat([exemplars, block], ignore_index=True), **keywords)
+        if (part.names, part.levels) != (first.names, first.levels):
+            return None
+        if not _is_row_by_row(learnt.memory, keywords["namespace"]):
+            return None
+        count, kept = len(part.y[own]), part.place.kept
+        for target, piece in zip(row_arrays(whole), row_arrays(long_parts(part)), strict=True):
+            target[filled : filled + count] = piece[own]
+        is_kept[slice(read, read + count) if kept is None else kept[own] - len(exemplars) + read] = True
+        read, filled = read + len(block), filled + count
+
+    design, groups, y, columns = map_rows(lambda array: array[:filled], whole)
+    place = Places(pd.RangeIndex(num_rows), None if filled == num_rows else np.flatnonzero(is_kept))
+    return Inputs(design, first.names, groups, first.levels, y, columns, place), recipe
+
+
+def read_training_file(formula: str, frame: Any, **keywords: Any) -> tuple[Inputs, Recipe]:
+    """Return what `read_training` gives for the table in the file `frame`."""
+    path, parsed, columns = Path(frame).expanduser(), parse_formula(formula), keywords["columns"]
+    num_rows = parquet_rows(path) or 0
+    if num_rows > BLOCK_ROWS and not parsed.groups and not any(np.ndim(value) for value in columns.values()):
+        with suppress(InputError, OSError, pa.ArrowException):
+            if found := _stream(formula, path, used_columns(parsed, columns), num_rows, **keywords):
+                return found
+    return read_training(formula, read_model_table(path, parsed, columns, keywords["namespace"]), **keywords)

@@ -1,0 +1,65 @@
+"""A formula on the training table, and the recipe that makes the same terms from other tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from cdajax.errors import InputError
+from cdajax.formulas.inputs import Inputs, assemble, complete_data
+from cdajax.formulas.language.formula import Formula, parse_formula
+from cdajax.formulas.language.learner import Learner
+from cdajax.formulas.language.syntax import name_of, names_in
+from cdajax.formulas.recipe import GroupLevels, Recipe, find_sources
+from cdajax.tables.column_types import learn_type
+from cdajax.tables.frames import Places, as_series, column_names, take_columns
+
+
+def read_training(
+    formula: str, frame: Any, *, columns: Mapping[str, Any], drop_missing: bool, namespace: Mapping[str, Any]
+) -> tuple[Inputs, Recipe]:
+    """Evaluate a formula on a table. The arguments are those of `cdajax.from_formula`, but for `columns`.
+
+    That holds the trials, weights, offset and exposure.
+
+    Examples
+    --------
+    >>> table = {"y": ["no", "Yes", "no"], "x": [1, 2, 3], "g": ["b", "a", "b"]}
+    >>> inputs, _ = read_training("y ~ x + g", table, columns={"weights": 2}, drop_missing=False, namespace={})
+    >>> inputs.names, inputs.y
+    (('Intercept', 'x', 'g[b]'), array([0., 1., 0.]))
+    """
+    parsed = parse_formula(formula)
+    data, places, given = complete_data(*_take_columns(parsed, frame, columns, namespace), columns, drop_missing)
+    learner = Learner(data, places, namespace)
+    inputs = assemble(parsed, learner, given)
+
+    inner = {name for node in parsed.expressions() if name_of(node) is None for name in names_in(node)}
+    for name in parsed.names():
+        if name in data:
+            learner.memory.columns[name] = learn_type(data[name], in_expression=name in inner)
+    groups = {name: learner.groups.get(name, GroupLevels([labels], False)) for name, labels in inputs.levels.items()}
+    recipe = Recipe(inputs.names, find_sources(dict(columns), given), groups, formula, learner.memory)
+    # Copies, so that a later change to the table cannot reach the model.
+    return inputs._replace(y=inputs.y.copy(), columns={k: v.copy() for k, v in inputs.columns.items()}), recipe
+
+
+def _take_columns(
+    parsed: Formula, frame: Any, columns: Mapping[str, Any], namespace: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], Places]:
+    """Gather the columns that are used, and the caller's arrays that have a value for each row."""
+    in_table = set(column_names(frame))
+    outside = [
+        name
+        for name in parsed.names()
+        if name not in in_table and (name in namespace or ("." in name and name.split(".")[0] in namespace))
+    ]
+    wanted = [name for name in parsed.names() if name not in outside]
+    wanted += [value for value in columns.values() if isinstance(value, str)]
+    if not wanted:
+        raise InputError("The formula uses no column of the table. Its response should be one.")
+    data, places = take_columns(frame, list(dict.fromkeys(wanted)))
+    for name in outside:
+        if getattr(namespace.get(name), "shape", None) == (len(places),):
+            data[name] = as_series(namespace[name], repr(name))
+    return data, places

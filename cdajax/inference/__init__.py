@@ -1,0 +1,1 @@
+"""What is computed from draws: predictions, log likelihoods, prior draws and saved fits."""

@@ -1,1 +1,0 @@
-"""Kernels for mixed models. `cda` is the default, made of the moves in `levels`, `shifts` and `transport`."""

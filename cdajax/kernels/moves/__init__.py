@@ -1,0 +1,1 @@
+"""The moves that `cdajax.kernels.kernel` composes, one to a file."""

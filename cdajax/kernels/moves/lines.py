@@ -1,0 +1,55 @@
+"""A random walk along one line, which reaches a tail of any weight in a few steps."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cdajax.kernels.base import Info, Judge, Move, Point, repeat
+from cdajax.models.model import Model
+from cdajax.random.noise import box_muller, open_uniform, open_uniforms
+from cdajax.random.streams import branch
+from cdajax.runtime.arrays import Leaf
+
+MOST_LINES_PER_STEP = 16
+_LONGEST_STRIDE = 2.5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lines(Move):
+    """The first `num_lines` of k lines. Along one, θ moves by its row of `steps` (k, d) for each unit of distance.
+
+    The line's row of `gauges` (k, d), times θ − `center`, is the distance from the centre. The walk is on asinh of
+    that, so its steps grow with it. Their scale is random, from the share `shortest` of the longest stride up to that
+    stride. Group effects stay as they are.
+    """
+
+    center: Leaf
+    steps: Leaf
+    gauges: Leaf
+    num_lines: Leaf
+    shortest: Leaf
+
+    def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        """Take the lines in turn, from a random one."""
+        first = (open_uniform(branch(key, 0), (), point.change.dtype) * self.num_lines).astype(jnp.int32)
+
+        def along_line(number: Array, point: Point) -> tuple[Point, Info]:
+            own, line = branch(key, 1 + number), (first + number) % self.num_lines
+            distance = jnp.asarray(self.gauges)[line] @ (point.change + (judge.origin - self.center))
+            rise, log_factor = walk(branch(own, 0), distance, self.shortest)
+            change = point.change + rise * jnp.asarray(self.steps)[line]
+            return judge.decide_with_prior(branch(own, 1), model, point, change, log_factor)
+
+        return repeat(jnp.minimum(self.num_lines, MOST_LINES_PER_STEP), along_line, point)
+
+
+def walk(key: Array, old: Array, shortest: Leaf) -> tuple[Array, Array]:
+    """Propose from the distance `old`. Return the change in it, and the log ratio of the proposal's densities."""
+    radial, angular, choice = open_uniforms(key, [1, 1, 1], old.dtype)
+    stride = (_LONGEST_STRIDE * shortest**choice * box_muller(radial, angular))[0]
+    # sinh(a + stride) − sinh(a), with sinh(a) = old, in a form that keeps the digits of a short step.
+    rise = 2 * old * jnp.sinh(stride / 2) ** 2 + jnp.hypot(1, old) * jnp.sinh(stride)
+    return rise, jnp.log(jnp.hypot(1, old + rise) / jnp.hypot(1, old))

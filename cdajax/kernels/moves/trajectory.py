@@ -1,0 +1,55 @@
+"""A Hamiltonian proposal that is steered by a few rows, for posteriors too far from normal for the surrogate."""
+
+from dataclasses import dataclass
+
+import jax
+from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
+from jax import Array, lax
+
+from cdajax.calibration.expansion import Expansion
+from cdajax.kernels.base import Info, Judge, Move, Point
+from cdajax.kernels.steps import acceptance_probability
+from cdajax.models.model import Model
+from cdajax.random.noise import normal, open_uniform
+from cdajax.random.streams import branch, substream
+from cdajax.runtime.arrays import Leaf
+
+_JITTER = 0.4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Trajectory(Move):
+    """`num_steps` leapfrog steps of about `step_size`, on the loss `guide`, in the coordinates u of θ = θ₀ + scale @ u.
+
+    The leapfrog is reversible and keeps volume under any force, so the guide need not be the true loss.
+    """
+
+    guide: Expansion
+    scale: Array
+    step_size: Leaf
+    num_steps: Leaf
+
+    def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        change, kinetic_fall, energy_fall = integrate(branch(key, 0), model, self, judge.origin, point.change)
+        point, info = judge.decide_with_prior(branch(key, 1), model, point, change, kinetic_fall)
+        return point, info._replace(leapfrog_acceptance_rate=acceptance_probability(energy_fall))
+
+
+def integrate(
+    key: Array, model: Model, trajectory: Trajectory, origin: Array, change: Array
+) -> tuple[Array, Array, Array]:
+    """Move θ = `origin` + `change`. Return its new change, and the falls in kinetic and in the guide's total energy."""
+    momentum_key, size_key, guide = key, substream(key, 1), trajectory.guide
+
+    def logdensity(whitened: Array) -> Array:
+        moved = change + trajectory.scale @ whitened
+        return model.prior.logdensity(origin + moved) - guide.loss(model, moved + (origin - guide.center))
+
+    momentum = normal(momentum_key, len(change), change.dtype)
+    step_size = trajectory.step_size * (1 + _JITTER * (2 * open_uniform(size_key, (), change.dtype) - 1))
+    leapfrog = velocity_verlet(logdensity, lambda momentum: momentum @ momentum / 2)
+    start = IntegratorState(0 * change, momentum, *jax.value_and_grad(logdensity)(0 * change))
+    end = lax.fori_loop(0, trajectory.num_steps, lambda _, state: leapfrog(state, step_size), start)
+    kinetic_fall = (momentum @ momentum - end.momentum @ end.momentum) / 2
+    return change + trajectory.scale @ end.position, kinetic_fall, kinetic_fall + end.logdensity - start.logdensity

@@ -1,5 +1,0 @@
-"""The samplers of Duan, Johndrow and Dunson, and the baselines they compare with."""
-
-from cdajax.kernels.paper import cda, gibbs, metropolis, px_da, scaled_da, sites, subsampled
-
-__all__ = ["cda", "gibbs", "metropolis", "px_da", "scaled_da", "sites", "subsampled"]

@@ -1,0 +1,1 @@
+"""The normal approximation to a posterior, found on the host. It starts chains and shapes proposals."""

@@ -1,0 +1,74 @@
+"""Checking users' groups, once, on the host."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cdajax.errors import InputError
+from cdajax.models.observations import Source, check_column
+from cdajax.terms.levels import Levels
+
+
+def is_column(values: Any) -> bool:
+    return hasattr(values, "__len__") and not isinstance(values, str | bytes) and getattr(values, "ndim", 1) > 0
+
+
+def _check_labels(name: str, values: Any, num_rows: int) -> tuple[np.ndarray, list]:
+    import pandas as pd  # loads only for those who use groups
+
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
+    shape = getattr(values, "shape", (len(values),)) if is_column(values) else ()
+    if shape == (num_rows, 1):
+        values = np.asarray(values)[:, 0]
+    elif shape != (num_rows,) or isinstance(values, Mapping | set):
+        raise InputError(
+            f"The labels of group {name!r} have shape {shape}, but `X` has {num_rows} rows. Give one label per row, "
+            "and a dict such as {'school': ..., 'year': ...} for several factors."
+        )
+    try:
+        labels = pd.Categorical(values if hasattr(values, "dtype") else pd.Series(list(values)))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(f"The labels of group {name!r} must be strings or numbers ({error}). Convert them.") from None
+    if (is_missing := labels.codes < 0).any():
+        raise InputError(
+            f"Group {name!r} has no label in row {is_missing.argmax()} (missing in {is_missing.sum():,} of "
+            f"{num_rows:,} rows). Drop those rows, or give them a level of their own."
+        )
+    used, codes = np.unique(labels.codes, return_inverse=True)
+    names = labels.categories[used].tolist()
+    if len(names) == 1:
+        raise InputError(
+            f"The grouping factor {name!r} has only one level, {str(names[0])!r}, so there is no spread between groups "
+            "to estimate. Remove it from `groups`."
+        )
+    return codes, names
+
+
+def by_name(groups: Any, default: str) -> Mapping:
+    """Read the `groups` of `from_arrays` or `predict`: one column of labels, or a dict or a frame of them."""
+    if hasattr(groups, "columns"):
+        return {name: groups[name] for name in groups.columns}
+    return groups if isinstance(groups, Mapping) else {default: groups}
+
+
+def is_slope(values: Any) -> bool:
+    """Say whether a group is given as (labels, x)."""
+    return isinstance(values, tuple) and len(values) == 2 and is_column(values[0])
+
+
+def check_groups(groups: Any, num_rows: int) -> tuple[list[Levels], dict[str, list]]:
+    """Return the terms for the `groups` of `from_arrays`, and each one's labels."""
+    own_name = getattr(groups, "name", None)
+    groups = by_name(groups, own_name if isinstance(own_name, str) and own_name else "group")
+    terms, levels = [], {}  # type: ignore[var-annotated]
+    for key, values in groups.items():
+        name, covariate = str(key), None
+        if not name or name in levels:
+            raise InputError(f"The groups are called {list(groups)}. Give each a name of its own.")
+        if is_slope(values):
+            values, covariate = values[0], check_column(name, values[1], num_rows, Source())
+        codes, levels[name] = _check_labels(name, values, num_rows)
+        terms.append(Levels(codes, covariate, count=len(levels[name]), name=name, has_scale=True))
+    return terms, levels

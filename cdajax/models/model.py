@@ -1,0 +1,221 @@
+"""A model: rows, terms and priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cdajax.errors import InputError
+from cdajax.families.base import Family
+from cdajax.models import likelihood
+from cdajax.models.approximation import laplace, variational
+from cdajax.models.approximation.normal import Approximation, Unknowns
+from cdajax.models.likelihood import Quadratic
+from cdajax.models.priors.coefficients import StandardPrior
+from cdajax.models.priors.scales import SdPrior
+from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.models.stamps import Shape, Stamp, checksum, register_stamped
+from cdajax.runtime.arrays import Leaf, matmul
+from cdajax.runtime.forks import check_not_forked
+from cdajax.runtime.linear_algebra import solve
+from cdajax.terms.base import Term
+from cdajax.terms.levels import Levels
+
+Position = dict[str, Array]
+
+_LEAST_DISPERSION_PRECISION = 0.25
+
+
+class Origin(NamedTuple):
+    """The user's rows before equal ones were merged: the merged row each went into, and its own `y` and `size`."""
+
+    index: Leaf  # type: ignore[assignment]
+    y: Leaf
+    size: Leaf
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a summary says about a model, each group's `levels`, and the `recipe` that turns a new table into terms."""
+
+    family: str
+    link: str
+    num_rows: int
+    num_events: float
+    priors: tuple[tuple[str, str], ...]
+    levels: Mapping[str, list]
+    formula: str | None = None
+    recipe: Any = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Model:
+    """Rows of data and a list of terms, with their priors. Build one with `from_formula` or `from_arrays`.
+
+    Its public parts are `names`, `logdensity_fn` and `initial_position`. A *position* is ``{"beta": (p,)}`` in the
+    units of the columns, with a scalar ``"log_dispersion"`` if the family has one, and a scalar ``"log_sd_g"`` and a
+    vector ``"u_g"`` for each group term g. A model is a pytree. Its arrays are NumPy's float64, and take JAX's
+    precision where they are used.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> model = cdajax.from_formula("y ~ x + (1|g)", {"y": [0, 1, 1, 0], "x": [1, 2, 3, 4], "g": list("aabb")})
+    >>> isinstance(model, cdajax.Model), model.names, sorted(model.initial_position())
+    (True, ('Intercept', 'x'), ['beta', 'log_sd_g', 'u_g'])
+    """
+
+    rows: Rows
+    prior: StandardPrior  # on the θ of `cdajax.models.likelihood`
+    to_user: Leaf
+    from_user: Leaf
+    tally: tuple[Leaf, Leaf] | None
+    sd_prior: SdPrior
+    family: Family
+    names: tuple[str, ...]
+    description: Any = None
+    origin: Origin | None = None
+
+    def __repr__(self) -> str:
+        groups = ", ".join(f"{term.name} ({term.count:,} levels)" for term in self.groups)
+        terms = f"coefficients: {', '.join(self.names)}" + (f"; groups: {groups}" if groups else "")
+        return f"Model({self.family.name}, {self.family.link} link, {terms})"
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (*self.rows.design.terms, *self.groups)
+
+    @property
+    def groups(self) -> tuple[Term, ...]:
+        """The terms that have a learned scale, in order of their number of effects."""
+        return self.rows.groups
+
+    @property
+    def partitions(self) -> tuple[Levels, ...]:
+        """Those `groups` that give each row one effect."""
+        return tuple(levels for term in self.groups if (levels := term.partition()))
+
+    def logdensity_fn(self, position: Position) -> Array:
+        """Return the log posterior density of `position`, up to a constant."""
+        check_not_forked()
+        unknowns = self.flatten(position)
+        if not self.groups:  # only then is the gradient short enough to add up block by block
+            return self.log_prior(unknowns) - self.loss(unknowns.theta)
+        return self.log_prior(unknowns) - self.losses(self.predictor(unknowns), unknowns.theta).sum()
+
+    def initial_position(self) -> Position:
+        """Return the coefficients' heaviest mode, with typical group effects: their joint mode is far from typical."""
+        check_not_forked()
+        positions = self.unflatten(self.approximation.scatter(np.random.default_rng(0), chains=1, width=0.0))
+        return {name: jnp.asarray(values[0]) for name, values in positions.items()}
+
+    def flatten(self, position: Position) -> Unknowns:
+        theta = matmul(self.from_user, jnp.asarray(position["beta"]))
+        if self.family.dispersion is not None:
+            theta = jnp.append(theta, position["log_dispersion"])
+        log_sds = jnp.asarray([position[f"log_sd_{term.name}"] for term in self.groups], theta.dtype)
+        return Unknowns(theta, log_sds, tuple(jnp.asarray(position[f"u_{t.name}"], theta.dtype) for t in self.groups))
+
+    def unflatten(self, unknowns: Unknowns) -> Position:
+        """Undo `flatten`. There may be a first axis over chains."""
+        position = {"beta": matmul(unknowns.theta[..., : len(self.names)], self.to_user.T)}
+        if self.family.dispersion is not None:
+            position["log_dispersion"] = unknowns.theta[..., -1]
+        for k, term in enumerate(self.groups):
+            position |= {f"log_sd_{term.name}": unknowns.log_sds[..., k], f"u_{term.name}": unknowns.effects[k]}
+        return position
+
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        shared = ("beta",) if self.family.dispersion is None else ("beta", "dispersion")
+        return (*shared, *(f"{kind}_{term.name}" for kind in ("sd", "u") for term in self.groups))
+
+    def variables(self, position: Position) -> dict[str, Array]:
+        """Return what a result stores of `position`."""
+        names = self.variable_names
+        return {name: position[name] if name in position else jnp.exp(position[f"log_{name}"]) for name in names}
+
+    def labels(self) -> dict[str, tuple[str, list]]:
+        """Return the dimension's name and labels for each vector among `variables`."""
+        labels = {"beta": ("coefficient", list(self.names))}
+        taken: dict[str, Any] = dict.fromkeys(["chain", "draw", "coefficient", "dispersion", *self.variable_names])
+        for term in self.groups:
+            levels, dimension = self.description.levels[term.name], term.name.rpartition("|")[2]
+            while taken.setdefault(dimension, levels) != levels:
+                dimension += "_level"
+            labels[f"u_{term.name}"] = dimension, levels
+        return labels
+
+    def predictor(self, unknowns: Unknowns) -> Array:
+        return self.rows.predictor(unknowns.theta[: len(self.names)], unknowns.effects)
+
+    def losses(self, eta: Array, theta: Array) -> Array:
+        """Return each row's loss at the linear predictors `eta`. Only the dispersion is read from `theta`."""
+        y, size = jnp.asarray(self.rows.y), jnp.asarray(self.rows.size)
+        return likelihood.losses_at(self.family, eta, y, size, theta[len(self.names) :])
+
+    def loss(self, theta: Array) -> Array:
+        """Return the loss of all rows, with no group effects."""
+        return likelihood.total_loss(self.family, self.rows, theta)
+
+    def shared_loss(self, theta: Array) -> Array:
+        """Return the terms of the negative log posterior that involve the dispersion alone, its prior included."""
+        dispersion = self.family.dispersion
+        if dispersion is None or self.tally is None:
+            return jnp.zeros((), theta.dtype)
+        counts, weights = self.tally
+        return (weights * dispersion.count_loss(counts, theta[-1])).sum() - dispersion.log_prior(theta[-1])
+
+    def log_hyperprior(self, theta: Array, log_sds: Array) -> Array:
+        """Return the terms of the log density that involve neither an effect nor a linear predictor."""
+        counts = np.array([float(term.count) for term in self.groups])
+        of_sds = (self.sd_prior.logdensities(log_sds) - counts * log_sds).sum()
+        return self.prior.logdensity(theta) - self.shared_loss(theta) + of_sds
+
+    def log_prior(self, unknowns: Unknowns) -> Array:
+        """Return the log density without the rows' losses."""
+        theta, log_sds, effects = unknowns
+        squares = sum(matmul(values, values) * jnp.exp(-2 * log_sds[k]) for k, values in enumerate(effects))
+        return self.log_hyperprior(theta, log_sds) - squares / 2
+
+    def expand(self, theta: Array) -> tuple[Quadratic, Quadratic]:
+        """Expand the rows' loss, and the whole negative log posterior with a Hessian made positive definite."""
+        rows = sum_over_rows(lambda block: likelihood.expand(self.family, block, theta), self.rows)
+        precision, pull = self.prior.gaussian(self.prior.mean_precisions(theta))
+        value = rows.value + self.shared_loss(theta) - self.prior.logdensity(theta)
+        gradient, hessian = rows.gradient + precision @ theta - pull, rows.hessian + precision
+        if self.family.dispersion is not None:
+            gradient += jax.grad(self.shared_loss)(theta)
+            corner = hessian[-1, -1] + jax.hessian(self.shared_loss)(theta)[-1, -1]
+            explained = hessian[-1, :-1] @ solve(hessian[:-1, :-1], hessian[-1, :-1])
+            hessian = hessian.at[-1, -1].set(jnp.maximum(corner, explained + _LEAST_DISPERSION_PRECISION))
+        return rows, Quadratic(value, gradient, hessian)
+
+    @cached_property
+    def stamp(self) -> Stamp:
+        of_rows = checksum((self.rows._replace(groups=()), self.tally), (self.family.name, self.family.link))
+        groups = checksum(self.groups, [len(jax.tree.leaves(term)) for term in self.groups])
+        shape = Shape(len(self.rows.y), self.prior.matrix.shape[1], tuple(term.count for term in self.groups))
+        return Stamp(of_rows, groups, checksum((self.prior, self.sd_prior)), shape)
+
+    @cached_property
+    def approximation(self) -> Approximation:
+        """It is found once, on the host. Where there are effects, their mode says little, so it is variational."""
+        with jax.enable_x64(True), jax.core.eval_context():
+            return (variational.approximate if self.groups else laplace.approximate)(self)
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"`model` is a {type(model).__name__}. Make one with cdajax.from_formula or cdajax.from_arrays."
+        )
+
+
+# The description and the origin stay on the host: they are not traced, and cannot cause a second compilation.
+register_stamped(Model, ["rows", "prior", "to_user", "from_user", "tally", "sd_prior"], ["family", "names"])

@@ -1,0 +1,1 @@
+"""Priors on coefficients and on learned scales, and whether the posterior is proper under them."""

@@ -1,0 +1,87 @@
+"""Whether a flat prior gives a proper posterior.
+
+The likelihoods are log-concave, so it does unless some direction of the coefficients never lowers the likelihood.
+Such a direction either changes no row (collinear columns) or helps every row it changes (separation).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cdajax.errors import InputError
+from cdajax.runtime.arrays import host_blocks
+from cdajax.terms.design import Design
+from cdajax.terms.scaling import Scaling
+
+_CURE = "or use a proper prior, such as the default."
+_ROWS_PER_ROUND = 500
+
+
+def _columns_of(direction: np.ndarray, scaling: Scaling, names: Sequence[str]) -> str:
+    effects = np.abs(scaling.to_user() @ direction * scaling.scale)
+    return ", ".join(f"`{name}`" for name, effect in zip(names, effects, strict=True) if effect > 1e-6 * effects.max())
+
+
+def _null_direction(design: Design, is_used: np.ndarray) -> np.ndarray | None:
+    gram = sum(design[block].gram(is_used[block].astype(float)) for block in host_blocks(design))
+    norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    null = vectors[:, values <= 1e-13 * max(values[-1], 1)]
+    return null @ np.sqrt(np.arange(2, null.shape[1] + 2)) / norms if null.size else None
+
+
+def _separating_direction(design: Design, may_fall: np.ndarray, may_rise: np.ndarray) -> np.ndarray | None:
+    """Find a direction with few slopes that moves some rows, and each only in a way it is allowed to.
+
+    The linear programme starts with no rows and takes in the ones its answer violates, so it stays small for any n.
+    """
+    from scipy.optimize import linprog
+
+    gain = design.transpose(may_rise.astype(float) - may_fall)
+    if not gain.any():
+        return None
+    gain /= np.abs(gain).max()
+    constraints = np.empty((0, len(gain)))
+    while True:
+        result = linprog(
+            np.ones(2 * len(gain)),
+            A_ub=np.hstack([constraints, -constraints]),
+            b_ub=np.zeros(len(constraints)),
+            A_eq=np.hstack([gain, -gain])[None],
+            b_eq=[1.0],
+            options={"primal_feasibility_tolerance": 1e-10},
+        )
+        if not result.success:
+            return None
+        direction = result.x[: len(gain)] - result.x[len(gain) :]
+        move = design.predictor(direction)
+        violation = np.where(move > 0, move * ~may_rise, -move * ~may_fall)
+        if violation.max() <= 1e-9 * max(1.0, np.abs(direction).max()):
+            return direction
+        worst = np.argpartition(-violation, min(_ROWS_PER_ROUND, len(move) - 1))[:_ROWS_PER_ROUND]
+        worst = worst[violation[worst] > 0]
+        constraints = np.vstack([constraints, design[worst].dense() * np.sign(move[worst, None])])
+
+
+def check_proper(
+    design: Design, y: np.ndarray, size: np.ndarray, has_trials: bool, scaling: Scaling, names: Sequence[str]
+) -> None:
+    """Raise an error that names the columns at fault, if the standardised `design` leaves the posterior improper."""
+    improper = "The posterior is improper under a flat prior"
+    direction = _null_direction(design, size > 0)
+    if direction is not None:
+        raise InputError(
+            f"{improper}: these columns are collinear, or all zero: {_columns_of(direction, scaling, names)}. "
+            f"Drop the redundant ones, {_CURE}"
+        )
+    may_fall, may_rise = y == 0, (y == size) if has_trials else (size == 0)
+    direction = _separating_direction(design, may_fall, may_rise)
+    if direction is None:
+        return
+    if may_fall.all() or may_rise.all():
+        what = "there are no events" if may_fall.all() else "every trial is an event"
+        raise InputError(f"{improper}: {what}. Check the outcome column, {_CURE}")
+    raise InputError(
+        f"{improper}: there is separation, in that these columns predict some rows' outcomes perfectly: "
+        f"{_columns_of(direction, scaling, names)}. Drop or pool them, {_CURE}"
+    )

@@ -1,1 +1,0 @@
-"""Summaries and files of a result."""

@@ -1,0 +1,1 @@
+"""What JAX, XLA and the process need of us, whatever the model."""

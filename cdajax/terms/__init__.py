@@ -1,0 +1,1 @@
+"""What adds to the linear predictor: one way of storing effects to a file."""

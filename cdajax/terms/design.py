@@ -1,0 +1,83 @@
+"""The terms whose effects are coefficients, side by side."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import numpy as np
+
+from cdajax.runtime.arrays import Leaf, leading, matmul, namespace
+from cdajax.terms.base import Term, map_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Design(Term):
+    """The matrix (x − `center`)/`scale`, where x is the columns of all the `terms`, in order.
+
+    Centring would fill an index or a sparse matrix in, so it is done to the coefficients. Where the terms have
+    absorbed all of it, `center` and `scale` (count,) are None.
+    """
+
+    terms: tuple[Term, ...]
+    center: Leaf | None = None
+    scale: Leaf | None = None
+
+    @classmethod
+    def of(cls, *terms: Term) -> "Design":
+        return cls(terms, count=sum(term.count for term in terms))
+
+    def places(self) -> list[tuple[Term, slice]]:
+        """Return each term with its columns."""
+        ends = itertools.accumulate(term.count for term in self.terms)
+        return [(term, slice(end - term.count, end)) for term, end in zip(self.terms, ends, strict=True)]
+
+    def entries(self) -> tuple[Leaf, Leaf]:
+        return np.arange(self.count)[None], self.dense()
+
+    def predictor(self, effects: Leaf) -> Leaf:
+        if self.scale is not None:
+            effects = effects / leading(self.scale, effects)
+        first, *others = (term.predictor(effects[columns]) for term, columns in self.places())
+        total = sum(others, first)
+        return total if self.center is None else total - matmul(self.center, effects)
+
+    def transpose(self, weights: Leaf) -> Leaf:
+        sums = namespace(self, weights).concatenate([term.transpose(weights) for term in self.terms])
+        if self.center is None:
+            return sums
+        return (sums - leading(self.center, sums) * weights.sum(axis=0)) / leading(self.scale, sums)
+
+    def cross(self, other: Term, weights: Leaf) -> Leaf:
+        sums = namespace(self, other, weights).concatenate([term.cross(other, weights) for term in self.terms])
+        if self.center is None or self.scale is None:
+            return sums
+        return (sums - self.center[:, None] * other.transpose(weights)) / self.scale[:, None]
+
+    def gram(self, weights: Leaf) -> Leaf:
+        """Return XᵀWX, where W is the diagonal of `weights` (n,)."""
+        terms, order = self.terms, range(len(self.terms))
+        upper = {(j, k): terms[j].cross(terms[k], weights) for j in order for k in order[j:]}
+        gram = namespace(upper).block([[upper[j, k] if j <= k else upper[k, j].T for k in order] for j in order])
+        if self.center is None or self.scale is None:
+            return gram
+        sums = Design.of(*terms).transpose(weights) - self.center * weights.sum() / 2
+        return (gram - self.center[:, None] * sums - sums[:, None] * self.center) / (self.scale[:, None] * self.scale)
+
+    def dense(self) -> Leaf:
+        parts = [term.dense() for term in self.terms]
+        values = parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=1)
+        return values if self.center is None else (values - self.center) / self.scale
+
+    def map_rows(self, function: Callable[[Leaf], Leaf]) -> Self:
+        return replace(self, terms=map_rows(function, self.terms))
+
+    def standardized(self, center: np.ndarray, scale: np.ndarray) -> Self:
+        """Return (x − `center`)/`scale`, for a design that is still in the user's units."""
+        terms, *left = zip(*(term.absorb(center[own], scale[own]) for term, own in self.places()), strict=True)
+        center, scale = map(np.concatenate, left)
+        if center.any() or (scale != 1).any():
+            return replace(self, terms=terms, center=center, scale=scale)
+        return replace(self, terms=terms)
