@@ -25,9 +25,9 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 
 def run_studies(names: list[str], config: Path | None, out: Path, quick: bool, redraw: bool) -> list[str]:
     """Check every config, then run the studies in turn and write the page. Return the names of any that failed."""
-    from experiments.tools import page, records, settings
+    from experiments.studies.tools import page, records, settings
 
-    studies, failed = {name: import_module(f"experiments.{name}") for name in STUDIES}, []
+    studies, failed = {name: import_module(f"experiments.studies.{name}") for name in STUDIES}, []
     plans = {n: settings.read_settings(config or CONFIGS / f"{n}.toml", studies[n].Settings, quick) for n in names}
     for name in names:
         if redraw:
@@ -67,13 +67,13 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--only is for the benchmark, and --redraw is for the studies.")
     try:
         if options.name == "polya_gamma":
-            import_module("experiments.polya_gamma").run(options.out / "polya_gamma", options.quick)
+            import_module("experiments.benchmarks.polya_gamma").run(options.out / "polya_gamma", options.quick)
             return
         if options.name == "benchmark":
-            from experiments import benchmark
+            from experiments.benchmarks import rivals
 
             config = options.config or CONFIGS / "benchmark.toml"
-            benchmark.run(config, options.out / "benchmark", options.quick, options.only)
+            rivals.run(config, options.out / "benchmark", options.quick, options.only)
             return
         names = list(STUDIES) if options.name == "all" else [options.name]
         if failed := run_studies(names, options.config, options.out, options.quick, options.redraw):

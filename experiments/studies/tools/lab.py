@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 import cdajax
-from experiments.tools.settings import Length
+from experiments.studies.tools.settings import Length
 
 Tables = dict[str, pd.DataFrame]
 

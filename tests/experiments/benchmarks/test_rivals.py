@@ -6,9 +6,9 @@ import pytest
 
 import cdajax
 from cdajax.commands.config import read_config
-from experiments import benchmark
-from experiments.independence import independence
-from experiments.programs import PEERS
+from experiments.benchmarks import rivals
+from experiments.benchmarks.independence import independence
+from experiments.benchmarks.programs import PEERS
 from tests.checks import Z_LIMIT, errors_against_truth
 from tests.datasets import three_events, three_events_truth
 
@@ -23,10 +23,10 @@ def test_ratios_are_to_the_best_nuts_that_converged():
         sampling_seconds=2.0,
         setup_seconds=4.0,
     )
-    table = benchmark.add_ratios(cells)
+    table = rivals.add_ratios(cells)
     np.testing.assert_allclose(table["steady_ratio"], [10, 0.5, 1, np.nan, np.nan])
     assert table["end_to_end_ratio"][0] == pytest.approx(14 / 5)
-    assert benchmark.add_ratios(cells.drop([1, 2]))["steady_ratio"][0] == 2
+    assert rivals.add_ratios(cells.drop([1, 2]))["steady_ratio"][0] == 2
 
 
 def test_the_independence_sampler_is_a_correct_rival():
@@ -47,7 +47,7 @@ def test_a_run_writes_its_table_and_a_failure_is_a_row(tmp_path):
         model = { simulate = "logistic", rows = 500, intercept = -2.0, slopes = [1.0] }
         runs = { default = {}, unsuited = {} }
     """)
-    benchmark.run(config, tmp_path / "benchmark", quick=False, only=None)
+    rivals.run(config, tmp_path / "benchmark", quick=False, only=None)
     table = pd.read_csv(tmp_path / "benchmark" / "results.csv", index_col="run")
     assert table.loc["default", "ess"] > 500 and table.loc["default", "ran"] == "cda"
     assert "InputError" in table.loc["unsuited", "reason"]
@@ -55,12 +55,12 @@ def test_a_run_writes_its_table_and_a_failure_is_a_row(tmp_path):
 
 
 def test_the_config_is_checked_before_anything_runs(tmp_path):
-    shipped, config = Path(__file__).parents[2] / "configs" / "benchmark.toml", tmp_path / "bad.toml"
-    assert "flights_8h" in read_config(shipped, benchmark.Config).cases
+    shipped, config = Path(__file__).parents[3] / "configs" / "benchmark.toml", tmp_path / "bad.toml"
+    assert "flights_8h" in read_config(shipped, rivals.Config).cases
     for old, new in [("draws", "drows"), ("runs.plain_da", "runs.plain"), ("model.link", "model.lnk")]:
         config.write_text(shipped.read_text().replace(f"{old} =", f"{new} ="))
         with pytest.raises(cdajax.InputError, match=f"Did you mean '{old.split('.')[-1]}'"):
-            benchmark.run(config, tmp_path / "out", quick=True, only=None)
+            rivals.run(config, tmp_path / "out", quick=True, only=None)
     assert not (tmp_path / "out").exists()
 
 
@@ -74,9 +74,9 @@ def test_a_peer_gets_the_benefit_of_a_short_or_unfinished_run():
         ],
         columns=["sampler", "status", "r_hat", "ess_bulk", "total_draws", "sampling_seconds", "setup_seconds"],
     ).assign(case="a", rows=10, events=2, parameters=1)
-    table = benchmark.add_ratios(cells)
+    table = rivals.add_ratios(cells)
     np.testing.assert_allclose(table["end_to_end_seconds"][1:], [5, 50, 40])
-    assert "| 100† | 5 | 50 | > 40 | **> 8×** |" in benchmark.as_markdown(table)
+    assert "| 100† | 5 | 50 | > 40 | **> 8×** |" in rivals.as_markdown(table)
 
 
 @pytest.mark.long
@@ -90,7 +90,7 @@ def test_a_peer_has_our_posterior(data_dir, tmp_path, peer, extra, link):
     run = {"chains": 2, "draws": 4000, "warmup": 500, "seed": 0}
     options = {"options": {"backend": "jax"}} if peer == "bambi_nutpie" else {}
     ours, theirs = (
-        benchmark._run_cell({"model": model, "limit": None, "run": run | own}, tmp_path / "cell.json")
+        rivals._run_cell({"model": model, "limit": None, "run": run | own}, tmp_path / "cell.json")
         for own in ({"sampler": "cdajax_sample"}, {"sampler": peer} | options)
     )
     error = np.array(ours["sds"]) * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])

@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from cdajax.comparing.timing import stopwatch
-from experiments.programs import Fit, share_after_warmup
-from experiments.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, read_problem
+from experiments.benchmarks.programs import Fit, share_after_warmup
+from experiments.benchmarks.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, read_problem
 
 # On a larger design, JAX 0.12's library kernels use up all memory in this loop. XLA's own do not, and are faster there.
 _LEAKS_ABOVE_ENTRIES, _LEAKS_ABOVE_GROUPED_ROWS = 1_000_000, 50_000

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from experiments.programs import PEERS
+from experiments.benchmarks.programs import PEERS
 
 CONVERGED_BELOW = 1.02
 END_TO_END_DRAWS = 4000

@@ -12,10 +12,10 @@ from pydantic import Field, PositiveInt
 
 import cdajax
 from experiments.cases import logistic_data
-from experiments.tools import figures, simulated
-from experiments.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.tools.measures import number
-from experiments.tools.settings import Counts, Length, Section
+from experiments.studies.tools import figures, simulated
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.measures import number
+from experiments.studies.tools.settings import Counts, Length, Section
 
 _MEASURES = {"acceptance_rate": "Acceptance", "ess_per_1000": "ESS per 1,000 steps"}
 

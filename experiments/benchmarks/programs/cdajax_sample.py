@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 import cdajax
+from experiments.benchmarks.programs import Fit
 from experiments.cases import build_model
-from experiments.programs import Fit
 
 
 def fit(spec: dict[str, Any], **keywords: Any) -> Fit:

@@ -18,10 +18,10 @@ from cdajax.commands.config import Section, read_config
 from cdajax.commands.job import Count, Index
 from cdajax.errors import check_names
 from cdajax.reporting.storage import replacing
+from experiments.benchmarks.programs import PEERS
+from experiments.benchmarks.ratios import add_ratios, as_markdown
 from experiments.cases import find_file
-from experiments.programs import PEERS
-from experiments.tools.ratios import add_ratios, as_markdown
-from experiments.tools.records import describe_machine
+from experiments.studies.tools.records import describe_machine
 
 _CACHES = ("JAX_COMPILATION_CACHE_DIR", "NUMBA_CACHE_DIR")
 
@@ -74,10 +74,13 @@ def _measure(job: dict[str, Any]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as cache:
         environment |= {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
         environment["JAX_TRACEBACK_FILTERING"] = "off"  # so that the error is the last line
-        command, root = [sys.executable, "-m", "experiments.cell", json.dumps(job), str(time.time())], Path(__file__)
+        command, root = (
+            [sys.executable, "-m", "experiments.benchmarks.cell", json.dumps(job), str(time.time())],
+            Path(__file__),
+        )
         try:
             process = subprocess.run(
-                command, capture_output=True, text=True, env=environment, cwd=root.parents[1], timeout=job["limit"]
+                command, capture_output=True, text=True, env=environment, cwd=root.parents[2], timeout=job["limit"]
             )
         except subprocess.TimeoutExpired:
             return {"status": "unfinished", "reason": f"stopped after {job['limit']} s", "setup_seconds": job["limit"]}

@@ -9,9 +9,9 @@ import pandas as pd
 from pydantic import NonNegativeInt, PositiveInt
 
 from experiments import cobrowsing
-from experiments.tools import measures, sites
-from experiments.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.tools.settings import Length, Section
+from experiments.studies.tools import measures, sites
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.settings import Length, Section
 
 draw = sites.draw
 

@@ -1,4 +1,4 @@
-"""What a large job costs: ``python -m experiments.large_jobs parquet|memmap|checkpoints FOLDER``.
+"""What a large job costs: ``python -m experiments.benchmarks.large_jobs parquet|memmap|checkpoints FOLDER``.
 
 The first two write 1e8 rows into FOLDER once, and fit them. Each needs a process of its own, to show its peak memory.
 """
@@ -18,8 +18,8 @@ from scipy.special import expit
 
 import cdajax
 from experiments import cobrowsing
+from experiments.benchmarks.cell import peak_gigabytes
 from experiments.cases import find_file
-from experiments.cell import peak_gigabytes
 
 _ROWS, _BLOCK = 100_000_000, 1_000_000
 

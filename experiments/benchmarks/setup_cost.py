@@ -1,4 +1,4 @@
-"""Set-up, in passes over the data that form the Hessian: ``python -m experiments.setup_cost [ROWS]``."""
+"""Set-up, in passes over the data that form the Hessian: ``python -m experiments.benchmarks.setup_cost [ROWS]``."""
 
 import statistics
 import sys

@@ -7,10 +7,10 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveInt
 
-from experiments.tools import figures, simulated
-from experiments.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.tools.measures import listing, span
-from experiments.tools.settings import Length, Section
+from experiments.studies.tools import figures, simulated
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.measures import listing, span
+from experiments.studies.tools.settings import Length, Section
 
 
 class Settings(Section):

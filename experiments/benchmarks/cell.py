@@ -1,4 +1,4 @@
-"""One sampler on one model, measured in a process of its own: ``python -m experiments.cell JOB_JSON LAUNCH_TIME``."""
+"""One sampler on one model, measured in a process of its own: ``python -m experiments.benchmarks.cell JOB_JSON LAUNCH_TIME``."""
 
 import json
 import resource
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 import cdajax
+from experiments.benchmarks.programs import PROGRAMS
 from experiments.cases import build_model
-from experiments.programs import PROGRAMS
 
 
 def peak_gigabytes() -> float:
@@ -23,7 +23,7 @@ def _measure_sampler(spec: dict[str, Any], run: dict[str, Any], launched: float)
     """Return the row of `cdajax.compare`, with the whole process's time to set up."""
     import jax
 
-    from experiments.independence import independence
+    from experiments.benchmarks.independence import independence
 
     model = build_model(spec)
     with jax.enable_x64(True):
@@ -41,7 +41,7 @@ def _measure_sampler(spec: dict[str, Any], run: dict[str, Any], launched: float)
 def _measure_program(spec: dict[str, Any], run: dict[str, Any], launched: float) -> dict[str, Any]:
     """Run a whole program. Whatever it does besides sampling counts as set-up."""
     keywords = dict(run)
-    draws, seconds = import_module(f"experiments.programs.{keywords.pop('sampler')}").fit(spec, **keywords)
+    draws, seconds = import_module(f"experiments.benchmarks.programs.{keywords.pop('sampler')}").fit(spec, **keywords)
     row = {"setup_seconds": time.time() - launched - seconds, "sampling_seconds": seconds, "peak_gb": peak_gigabytes()}
 
     from arviz_stats.base import array_stats

@@ -8,7 +8,7 @@ from types import ModuleType
 
 import pandas as pd
 
-from experiments.tools.records import read_about
+from experiments.studies.tools.records import read_about
 
 _HEAD = """<!doctype html>
 <html lang="en">

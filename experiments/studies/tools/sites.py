@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from experiments.tools import figures, measures
-from experiments.tools.lab import Finding, Tables
-from experiments.tools.measures import number
+from experiments.studies.tools import figures, measures
+from experiments.studies.tools.lab import Finding, Tables
+from experiments.studies.tools.measures import number
 
 ESS = "ESS per step"
 _BOX = {"whislo": 0.025, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.975}

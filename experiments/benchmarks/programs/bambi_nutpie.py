@@ -8,8 +8,8 @@ import numpy as np
 import nutpie
 import pandas as pd
 
-from experiments.programs import Fit, share_after_warmup
-from experiments.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, Problem, read_problem
+from experiments.benchmarks.programs import Fit, share_after_warmup
+from experiments.benchmarks.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, Problem, read_problem
 
 
 def _model(problem: Problem, slopes: list[str]) -> Any:

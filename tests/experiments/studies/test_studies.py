@@ -7,12 +7,13 @@ import pytest
 from scipy import signal, special
 
 import cdajax
-from experiments import adaptation, cobrowsing, poisson_lognormal
+from experiments import cobrowsing
 from experiments.__main__ import CONFIGS, STUDIES, main
 from experiments.cases import logistic_data
-from experiments.tools import measures, page, simulated, sites
-from experiments.tools.lab import Lab, Run
-from experiments.tools.settings import Length
+from experiments.studies import adaptation, poisson_lognormal
+from experiments.studies.tools import measures, page, simulated, sites
+from experiments.studies.tools.lab import Lab, Run
+from experiments.studies.tools.settings import Length
 from tests.checks import Z_LIMIT, quadrature
 
 TINY = "rows = 3000\nadaptation_steps = 60\ncda = { chains = 2, draws = 50, warmup = 0 }\n"
@@ -33,7 +34,7 @@ def autoregression(correlation, shape):
 
 
 def test_the_studies_import_only_public_names():
-    root = CONFIGS.parent / "experiments"
+    root = CONFIGS.parent / "experiments" / "studies"
     for path in [*(root / f"{name}.py" for name in STUDIES), *root.glob("tools/*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("cdajax") and path.name != "settings.py":

@@ -9,9 +9,9 @@ import pandas as pd
 from pydantic import PositiveInt
 
 import cdajax
-from experiments.tools import figures, simulated
-from experiments.tools.lab import Finding, Lab, Run, Tables
-from experiments.tools.settings import Length, Section
+from experiments.studies.tools import figures, simulated
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables
+from experiments.studies.tools.settings import Length, Section
 
 _ROWS_SHOWN, _POINTS_SHOWN = 12, 2000
 

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from pydantic import NonNegativeInt, PositiveInt
 
-from experiments.tools import figures, measures
-from experiments.tools.lab import Finding, Lab, Run, Tables
-from experiments.tools.settings import Length, Section
+from experiments.studies.tools import figures, measures
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables
+from experiments.studies.tools.settings import Length, Section
 
 _REPEATED, _AT_MODE = "paper CDA by seed", "paper CDA at the mode"
 _STEPS_TRACED = 1000

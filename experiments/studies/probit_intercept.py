@@ -8,10 +8,10 @@ import pandas as pd
 from pydantic import PositiveInt
 from scipy import special, stats
 
-from experiments.tools import figures, mixing, simulated
-from experiments.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.tools.measures import listing
-from experiments.tools.settings import Counts, Length, Section
+from experiments.studies.tools import figures, mixing, simulated
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.measures import listing
+from experiments.studies.tools.settings import Counts, Length, Section
 
 
 class Settings(Section):

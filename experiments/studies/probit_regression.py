@@ -3,8 +3,8 @@
 Two N(1, 1) predictors, θ = (−5, 1, −1) and a flat prior.
 """
 
-from experiments.tools import mixing, simulated
-from experiments.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools import mixing, simulated
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
 
 Settings, draw = mixing.Settings, mixing.draw
 

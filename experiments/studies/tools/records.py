@@ -13,7 +13,7 @@ import jax
 import pandas as pd
 
 from cdajax import InputError
-from experiments.tools.lab import Lab
+from experiments.studies.tools.lab import Lab
 
 _PACKAGES = ("cdajax", "jax", "jaxlib", "blackjax", "arviz", "numpy", "scipy", "pandas", "matplotlib")
 

@@ -10,9 +10,9 @@ import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from experiments.cases import logistic_data
-from experiments.tools import figures, measures, simulated
-from experiments.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.tools.settings import Length, Section
+from experiments.studies.tools import figures, measures, simulated
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.settings import Length, Section
 
 
 class Size(Section):

@@ -1,0 +1,1 @@
+"""The studies of Duan, Johndrow and Dunson, one to a file."""
