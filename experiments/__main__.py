@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from cdajax import InputError
+from experiments.config import CONFIGS
 
 STUDIES = (
     "probit_intercept",
@@ -20,7 +21,6 @@ STUDIES = (
     "calibration_rules",
 )
 BENCHMARKS = ("benchmark", "polya_gamma")
-CONFIGS = Path(__file__).parents[1] / "configs"
 
 
 def run_studies(names: list[str], config: Path | None, out: Path, quick: bool, redraw: bool) -> list[str]:

@@ -34,25 +34,41 @@ def read_case(file: str, formula: str) -> tuple[str, pd.DataFrame]:
     return formula, frame.assign(row=np.arange(len(frame)))
 
 
-def _grouped(rows: int, levels: int) -> Any:
+def read_outcome(formula: str, frame: pd.DataFrame) -> np.ndarray:
+    """Return each row's events. Of two labels, such as "no" and "yes", the later is the event."""
+    outcome = frame[formula.split("~")[0].strip()]
+    return (outcome if pd.api.types.is_numeric_dtype(outcome) else outcome == outcome.max()).to_numpy()
+
+
+def _grouped(rows: int, levels: int) -> dict[str, np.ndarray]:
     """Simulate rare events with one predictor and a random intercept."""
     rng = np.random.default_rng(0)
     x, group = rng.standard_normal(rows), rng.integers(levels, size=rows)
     y = rng.random(rows) < 1 / (1 + np.exp(4 - 0.5 * x - rng.standard_normal(levels)[group]))
-    return cdajax.from_formula("y ~ x + (1|g)", {"y": y, "x": x, "g": group})
+    return {"y": y, "x": x, "g": group}
 
 
-def build_model(spec: dict[str, Any]) -> Any:
+def build_case(spec: dict[str, Any]) -> tuple[Any, np.ndarray]:
+    """Return the model, and each row's events."""
     keywords = dict(spec)
     kind = keywords.pop("simulate", None)
     if kind is None:
-        return cdajax.from_formula(*read_case(keywords.pop("file"), keywords.pop("formula")), **keywords)
+        formula, frame = read_case(keywords.pop("file"), keywords.pop("formula"))
+        return cdajax.from_formula(formula, frame, **keywords), read_outcome(formula, frame)
     if kind == "logistic":
-        return cdajax.from_arrays(*logistic_data(**keywords))
+        X, y = logistic_data(**keywords)
+        return cdajax.from_arrays(X, y), y
     if kind == "grouped":
-        return _grouped(**keywords)
+        table = _grouped(**keywords)
+        return cdajax.from_formula("y ~ x + (1|g)", table), table["y"]
     from experiments import cobrowsing  # late, so that a peer's process is not charged for it
 
     if kind == "rates":
-        return cobrowsing.rates_model(cobrowsing.simulate_rates(spec["rows"]))
-    return cobrowsing.traffic_model(cobrowsing.simulate_traffic(spec["rows"]))
+        rates = cobrowsing.simulate_rates(spec["rows"])
+        return cobrowsing.rates_model(rates), rates.y
+    traffic = cobrowsing.simulate_traffic(spec["rows"])
+    return cobrowsing.traffic_model(traffic), traffic.y
+
+
+def build_model(spec: dict[str, Any]) -> Any:
+    return build_case(spec)[0]

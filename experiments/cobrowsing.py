@@ -59,8 +59,8 @@ def rates_model(data: Rates) -> Any:
 
     Examples
     --------
-    >>> rates_model(simulate_rates(100))
-    Mixed(binomial, logit link, coefficients: Intercept; groups: site (100 levels))
+    >>> rates_model(simulate_rates(100)).names
+    ('Intercept',)
     """
     return cdajax.from_arrays(
         np.ones((len(data.y), 1)),

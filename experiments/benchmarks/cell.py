@@ -1,7 +1,6 @@
-"""One sampler on one model, measured in a process of its own: ``python -m experiments.benchmarks.cell JOB_JSON LAUNCH_TIME``."""
+"""One sampler on one model, measured in the new process that `process.run_alone` starts."""
 
 import json
-import resource
 import sys
 import time
 import warnings
@@ -12,11 +11,20 @@ import numpy as np
 
 import cdajax
 from experiments.benchmarks.programs import PROGRAMS
-from experiments.cases import build_model
+from experiments.cases import build_case
+from experiments.machine import peak_gigabytes
 
 
-def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+def measure_mixing(draws: np.ndarray) -> dict[str, float]:
+    """Return ArviZ's `ess_bulk`, `ess_tail` and `r_hat`, each of the worst of `draws` (chain, draw, parameter)."""
+    from arviz_stats.base import array_stats
+
+    columns = np.moveaxis(draws, 2, 0)
+    return {
+        "ess_bulk": float(array_stats.ess(columns, method="bulk").min()),
+        "ess_tail": float(array_stats.ess(columns, method="tail", prob=(0.05, 0.95)).min()),
+        "r_hat": float(array_stats.rhat(columns).max()),
+    }
 
 
 def _measure_sampler(spec: dict[str, Any], run: dict[str, Any], launched: float) -> dict[str, Any]:
@@ -25,14 +33,16 @@ def _measure_sampler(spec: dict[str, Any], run: dict[str, Any], launched: float)
 
     from experiments.benchmarks.independence import independence
 
-    model = build_model(spec)
+    model, y = build_case(spec)
+    size = {"rows": len(y), "events": float(y.sum())}
+    del y
     with jax.enable_x64(True):
         model.initial_position()  # `compare` charges no sampler for finding the mode, but end to end it counts
     compare, reading = cdajax.compare, time.time() - launched
     entry = {"superchains": run.get("chains")} | run  # a start for each chain, as in a plain call of `sample`
     entry |= {"sampler": independence} if run["sampler"] == "independence" else {}
     row = compare(model, [entry], progress=False).iloc[0].drop(["label", "reused"]).dropna().to_dict()
-    row |= {"rows": model.description.num_rows, "events": model.description.num_events, "peak_gb": peak_gigabytes()}
+    row |= size | {"peak_gb": peak_gigabytes()}
     if "warmup_seconds" in row:
         row["setup_seconds"] = reading + row["compile_seconds"] + row["warmup_seconds"]
     return row
@@ -43,14 +53,8 @@ def _measure_program(spec: dict[str, Any], run: dict[str, Any], launched: float)
     keywords = dict(run)
     draws, seconds = import_module(f"experiments.benchmarks.programs.{keywords.pop('sampler')}").fit(spec, **keywords)
     row = {"setup_seconds": time.time() - launched - seconds, "sampling_seconds": seconds, "peak_gb": peak_gigabytes()}
-
-    from arviz_stats.base import array_stats
-
-    columns = np.moveaxis(draws, 2, 0)
-    row["ess_bulk"] = float(array_stats.ess(columns, method="bulk").min())
-    row["ess_tail"] = float(array_stats.ess(columns, method="tail", prob=(0.05, 0.95)).min())
-    row["r_hat"] = float(array_stats.rhat(columns).max())
-    row |= {"seconds_per_draw": seconds / columns[0].size, "total_draws": columns[0].size}
+    total = draws.shape[0] * draws.shape[1]
+    row |= measure_mixing(draws) | {"seconds_per_draw": seconds / total, "total_draws": total}
     moments = {"means": draws.mean(axis=(0, 1)).tolist(), "sds": draws.std(axis=(0, 1)).tolist()}
     return row | moments | {"status": "ok", "reason": ""}
 

@@ -18,8 +18,8 @@ from scipy.special import expit
 
 import cdajax
 from experiments import cobrowsing
-from experiments.benchmarks.cell import peak_gigabytes
 from experiments.cases import find_file
+from experiments.machine import peak_gigabytes
 
 _ROWS, _BLOCK = 100_000_000, 1_000_000
 

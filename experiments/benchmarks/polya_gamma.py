@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import cdajax
-from experiments.studies.tools.records import count_cores
+from experiments.machine import count_cores
 
 SHAPES = (0.001, 0.01, 0.1, 0.3, 1.0, 2.0, 2.7, 4.0, 8.0, 16.0, 30.0, 100.0, 10_000.0)
 _TILT_SD = 2.0

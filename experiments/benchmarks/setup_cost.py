@@ -1,50 +1,50 @@
-"""Set-up, in passes over the data that form the Hessian: ``python -m experiments.benchmarks.setup_cost [ROWS]``."""
+"""Set-up, in gradients of the log density over all rows: ``python -m experiments.benchmarks.setup_cost [ROWS]``.
 
-import statistics
+Times are the processor's, over all threads.
+"""
+
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
-from unittest import mock
 
 import jax
+import numpy as np
 
 import cdajax
-from cdajax.adaptation.survey import surrogate_sizes, survey_rows
-from cdajax.adaptation.thinning import build_thinning
-from cdajax.calibration.matched import calibrate_once
-from cdajax.models import regression
 from experiments.cases import logistic_data
 
-
-def _seconds(work: Callable[[], Any]) -> float:
-    """Return the median of five calls, after one that compiles."""
-    times = []
-    for _ in range(6):
-        started = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - started)
-    return statistics.median(times[1:])
+_REPEATS = 3
 
 
-def _set_up(model: Any) -> Any:
-    """Find the mode and build the tables, as warm-up does before its pilot."""
-    model = replace(model)  # a model remembers its mode
-    data = jax.device_put(model)
-    survey = survey_rows(data, *model.laplace)
-    size = surrogate_sizes(data, survey)[0]
-    return build_thinning(data, survey), calibrate_once(data, model.initial_position(), "inverse_gaussian", size)
+def _seconds(work: Callable[..., Any], *arguments: Any) -> float:
+    started = time.process_time()
+    jax.block_until_ready(work(*arguments))
+    return time.process_time() - started
+
+
+@jax.jit
+def _gradient(model: Any, position: Any) -> Any:
+    return jax.grad(model.logdensity_fn)(position)
+
+
+def _measure(X: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
+    """Return the seconds of finding the mode, of the warm-up, and of one gradient."""
+    model: Any = cdajax.from_arrays(X, y)  # a new one, since a model remembers its mode
+    mode = _seconds(model.initial_position)
+    position = model.initial_position()
+    warm_up = _seconds(cdajax.calibration_adaptation(model).run, jax.random.key(0), position)
+    on_device = jax.block_until_ready(jax.device_put(model))
+    return mode, warm_up, _seconds(_gradient, on_device, position)
 
 
 def main(rows: int) -> None:
-    model: Any = cdajax.from_arrays(*logistic_data(rows, -11.13, [0.5, -0.5, 0.25, -0.25]))
-    with mock.patch.object(regression, "expand_model", wraps=regression.expand_model) as newton:
-        center = model.laplace.center
-    data = jax.device_put(model)
-    whole, one = _seconds(lambda: _set_up(model)), _seconds(lambda: regression.expand_model(data, center))
-    print(f"Newton's method makes {newton.call_count} passes, and the survey and the calibration one each.")
-    print(f"All of set-up takes {whole:.2f} s, or as long as {whole / one:.1f} passes.")
+    X, y = logistic_data(rows, -11.13, [0.5, -0.5, 0.25, -0.25])
+    _measure(X, y)  # compiles
+    mode, warm_up, gradient = np.median([_measure(X, y) for _ in range(_REPEATS)], axis=0)
+    print(f"A gradient over all {rows:,} rows takes {gradient:.3g} s.")
+    for name, seconds in {"Finding the mode": mode, "Warm-up": warm_up, "All of set-up": mode + warm_up}.items():
+        print(f"{name} takes {seconds:.2f} s, or as long as {seconds / gradient:.1f} gradients.")
 
 
 if __name__ == "__main__":

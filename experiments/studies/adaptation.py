@@ -3,6 +3,8 @@
 The probit regression again, adapted from θ = 0. Each line is one row's r. Each point is one row at one posterior draw.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from experiments.studies.tools import figures, simulated
 from experiments.studies.tools.lab import Finding, Lab, Run, Tables
 from experiments.studies.tools.settings import Length, Section
 
-_ROWS_SHOWN, _POINTS_SHOWN = 12, 2000
+_ROWS_TRACED, _ROWS_SHOWN, _POINTS_SHOWN = 1000, 12, 2000
 
 
 class Settings(Section):
@@ -22,16 +24,29 @@ class Settings(Section):
     cda: Length
 
 
+def _adapt(model: Any, key: jax.Array, position: Any, steps: int, rows: np.ndarray) -> tuple[Any, jax.Array]:
+    """Solve the rule before each step. Return the last position, and the trace of r in `rows`, as (step, row)."""
+
+    def advance(position: Any, key: jax.Array) -> tuple[Any, jax.Array]:
+        r, b = cdajax.paper.fisher_rule(model, position)
+        algorithm = cdajax.paper.cda(model, r, b)
+        state, _ = algorithm.step(key, algorithm.init(position))
+        return state.position, r[rows]
+
+    return jax.lax.scan(advance, position, jax.random.split(key, steps))
+
+
 def measure(settings: Settings, lab: Lab) -> Tables:
     X, y = simulated.probit_data(settings.rows, lab.seed)
-    model = simulated.flat_model(X, y, link="probit")
+    model = cdajax.paper.unmerge(simulated.flat_model(X, y, link="probit"))
+    rows = np.linspace(0, len(y) - 1, min(len(y), _ROWS_TRACED)).round().astype(int)
     with jax.enable_x64(True):
-        start, adaptation = {"beta": np.zeros(3)}, cdajax.paper.adaptation(model)
-        (_, frozen), info = adaptation.run(jax.random.key(lab.seed), start, settings.adaptation_steps)  # type: ignore[call-arg]
-        at_mode = np.asarray(cdajax.paper.fisher_rule(model, model.initial_position()).r)[np.asarray(info.rows)]
-    r, b, log_r = np.asarray(frozen["r"]), np.asarray(frozen["b"]), np.log10(np.asarray(info.r))
+        last, traced = _adapt(model, jax.random.key(lab.seed), {"beta": np.zeros(3)}, settings.adaptation_steps, rows)
+        r, b = map(np.asarray, cdajax.paper.fisher_rule(model, last))
+        at_mode, _ = map(np.asarray, cdajax.paper.fisher_rule(model, model.initial_position()))
+    log_r = np.log10(np.asarray(traced))
     trace = pd.DataFrame(log_r[:, :_ROWS_SHOWN]).add_prefix("log10_r_").rename_axis("step").reset_index()
-    trace["share_of_mode"] = np.median(log_r / np.log10(at_mode), axis=1)
+    trace["share_of_mode"] = np.median(log_r / np.log10(at_mode[rows]), axis=1)
 
     ((_, posterior),) = lab.posteriors(model, {"paper CDA": Run("paper_cda", settings.cda, {"r": r, "b": b})})
     eta = posterior["beta"].values.reshape(-1, 3) @ X.T

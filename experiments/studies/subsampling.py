@@ -4,12 +4,11 @@ Logistic regression with one N(0, 1) predictor, a slope of 1, a flat prior and a
 against the exact posterior, by quadrature, and are those of the worse coefficient.
 """
 
-import sys
-
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from experiments.cases import logistic_data
+from experiments.machine import peak_gigabytes
 from experiments.studies.tools import figures, measures, simulated
 from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
 from experiments.studies.tools.settings import Length, Section
@@ -29,14 +28,6 @@ class Settings(Section):
     sizes: list[Size] = Field(min_length=1)
 
 
-def _peak_gigabytes() -> float:
-    if sys.platform == "win32":
-        return float("nan")
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-9 if sys.platform == "darwin" else 1.024e-6)
-
-
 def _measure_size(settings: Settings, size: Size, lab: Lab) -> pd.DataFrame:
     X, y = logistic_data(size.rows, simulated.intercept_for(settings.events, size.rows), [1.0], lab.seed)
     exact, model = simulated.logistic_moments(X[:, 1], y), simulated.flat_model(X, y)
@@ -52,7 +43,7 @@ def _measure_size(settings: Settings, size: Size, lab: Lab) -> pd.DataFrame:
         measures.errors(posterior["beta"].values, *exact).assign(coefficient=["Intercept", "x1"], label=label)
         for label, posterior in lab.posteriors(model, runs | beside(settings.default, size.nuts), n=size.rows)
     ]
-    return pd.concat(errors).assign(n=size.rows, events=y.sum(), peak_gb=_peak_gigabytes())
+    return pd.concat(errors).assign(n=size.rows, events=y.sum(), peak_gb=peak_gigabytes())
 
 
 def measure(settings: Settings, lab: Lab) -> Tables:

@@ -27,11 +27,11 @@ def _model(problem: Problem, slopes: list[str]) -> Any:
     if problem.family == "negative_binomial":
         priors["alpha"] = bambi.Prior("HalfCauchy", beta=1)
     formula, family = f"{response} ~ {' + '.join(terms)}", problem.family.replace("_", "")
-    model = bambi.Model(
+    peer = bambi.Model(
         formula, frame, family=family, link=problem.link, priors=priors, auto_scale=False, center_predictors=False
     )
-    model.build()
-    return model.backend.model
+    peer.build()
+    return peer.backend.model
 
 
 def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int, options: dict[str, Any]) -> Fit:

@@ -1,6 +1,7 @@
 """NumPyro's NUTS with a dense mass matrix, in float64, with a chain on each core and no progress bar."""
 
 import os
+import time
 from typing import Any
 
 import jax
@@ -9,7 +10,6 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-from cdajax.comparing.timing import stopwatch
 from experiments.benchmarks.programs import Fit, share_after_warmup
 from experiments.benchmarks.programs.problem import GROUP_DF, GROUP_SCALE, INTERCEPT_SD, SLOPE_SD, read_problem
 
@@ -42,6 +42,13 @@ def _model(family: str, link: str, levels: dict[str, int], data: dict[str, Any])
     numpyro.sample("y", likelihoods[family](), obs=data["y"])
 
 
+def _seconds_not_compiling(events: list[tuple[str, float, float]], started: float, finished: float) -> float:
+    """Add up the gaps between JAX's compiling `events`, each a name, a start and an end, which may nest."""
+    spans = [(start, end) for name, start, end in events if "/compile/" in name]
+    starts, ends = np.sort([(started, started), *spans, (finished, finished)], axis=0).T
+    return float(np.maximum(starts[1:] - ends[:-1], 0).sum())
+
+
 def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int) -> Fit:
     problem = read_problem(spec)
     if problem.X.size > _LEAKS_ABOVE_ENTRIES or (problem.groups and len(problem.y) > _LEAKS_ABOVE_GROUPED_ROWS):
@@ -68,12 +75,13 @@ def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int
         init_strategy=init_to_value(values=start),
     )
     mcmc = MCMC(kernel, num_warmup=0, num_samples=warmup + draws, num_chains=chains, progress_bar=False)
-    with stopwatch() as watch:
-        mcmc.run(jax.random.key(seed), data, extra_fields=["num_steps"])
-        found = {name: np.asarray(values)[:, warmup:] for name, values in mcmc.get_samples(True).items()}
+    events: list[tuple[str, float, float]] = []
+    jax.monitoring.register_event_time_span_listener(lambda name, start, end, **_: events.append((name, start, end)))
+    started = time.time()
+    mcmc.run(jax.random.key(seed), data, extra_fields=["num_steps"])
+    found = {name: np.asarray(values)[:, warmup:] for name, values in mcmc.get_samples(True).items()}
+    seconds = _seconds_not_compiling(events, started, time.time())
     share = share_after_warmup(np.asarray(mcmc.get_extra_fields(True)["num_steps"]), warmup)
     slopes = found.get("slopes", np.zeros((chains, draws, 0)))
     others = (found[name] for name in start if name not in ("intercept", "slopes"))
-    return Fit(
-        problem.in_users_units(found["intercept"], slopes, *others), share * (watch.seconds - watch.compile_seconds)
-    )
+    return Fit(problem.in_users_units(found["intercept"], slopes, *others), share * seconds)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from experiments.cases import logistic_data, read_case
+from experiments.cases import logistic_data, read_case, read_outcome
 
 INTERCEPT_SD, SLOPE_SD = 10.0, 2.5
 GROUP_DF, GROUP_SCALE = 3.0, 2.5
@@ -57,12 +57,9 @@ def read_problem(spec: dict[str, Any]) -> Problem:
 
         formula, frame = read_case(spec["file"], spec["formula"])
         groups = {name: pd.factorize(frame[name])[0] for name in _GROUP_TERM.findall(formula)}
-        response, terms = _GROUP_TERM.sub("", formula).split("~")
-        X, outcome = (
-            design_matrices(terms.replace("np.pi", repr(np.pi)), frame).common.design_matrix,
-            frame[response.strip()],
-        )
-        y = (outcome if pd.api.types.is_numeric_dtype(outcome) else outcome == outcome.max()).to_numpy()
+        terms = _GROUP_TERM.sub("", formula).split("~")[1]
+        X = design_matrices(terms.replace("np.pi", repr(np.pi)), frame).common.design_matrix
+        y = read_outcome(formula, frame)
         trials = frame[spec["trials"]].to_numpy() if "trials" in spec else None
         offset = np.log(frame[spec["exposure"]].to_numpy()) if "exposure" in spec else None
     X, weights = X[:, 1:], np.ones(len(y)) if trials is None else trials

@@ -1,43 +1,16 @@
 """A study's folder: its tables, its figures, its findings, and the seed, versions and hardware behind them."""
 
 import json
-import os
-import platform
 import time
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import jax
 import pandas as pd
 
 from cdajax import InputError
+from experiments.machine import describe_machine
 from experiments.studies.tools.lab import Lab
-
-_PACKAGES = ("cdajax", "jax", "jaxlib", "blackjax", "arviz", "numpy", "scipy", "pandas", "matplotlib")
-
-
-def _version(package: str) -> str:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return "not installed"
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def describe_machine(*more_packages: str) -> dict[str, Any]:
-    """Return the `versions` and the `hardware`."""
-    versions = {"python": platform.python_version()} | {name: _version(name) for name in (*_PACKAGES, *more_packages)}
-    listing = Path("/proc/cpuinfo")
-    lines = listing.read_text().splitlines() if listing.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    hardware = {"processor": names[0] if names else platform.processor(), "cores": count_cores()}
-    hardware |= {"system": f"{platform.system()} {platform.machine()}", "device": jax.devices()[0].device_kind}
-    return {"versions": versions, "hardware": hardware}
 
 
 def measure(study: ModuleType, seed: int, settings: Any, quick: bool, folder: Path) -> None:

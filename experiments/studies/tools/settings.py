@@ -1,11 +1,11 @@
-"""The runner's reading of a study's config file. No other part of a study reaches past the public interface."""
+"""A study's config file, and the parts that its settings are made of."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, PositiveInt, create_model
 
-from cdajax.commands.config import Section, read_config
+from experiments.config import Section, read_config
 
 __all__ = ["Counts", "Length", "Section", "read_settings"]
 

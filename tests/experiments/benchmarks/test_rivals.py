@@ -1,14 +1,13 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import cdajax
-from cdajax.commands.config import read_config
 from experiments.benchmarks import rivals
 from experiments.benchmarks.independence import independence
 from experiments.benchmarks.programs import PEERS
+from experiments.benchmarks.settings import Config
+from experiments.config import CONFIGS, read_config
 from tests.checks import Z_LIMIT, errors_against_truth
 from tests.datasets import three_events, three_events_truth
 
@@ -55,11 +54,11 @@ def test_a_run_writes_its_table_and_a_failure_is_a_row(tmp_path):
 
 
 def test_the_config_is_checked_before_anything_runs(tmp_path):
-    shipped, config = Path(__file__).parents[3] / "configs" / "benchmark.toml", tmp_path / "bad.toml"
-    assert "flights_8h" in read_config(shipped, rivals.Config).cases
+    shipped, config = CONFIGS / "benchmark.toml", tmp_path / "bad.toml"
+    assert "flights_8h" in read_config(shipped, Config).cases
     for old, new in [("draws", "drows"), ("runs.plain_da", "runs.plain"), ("model.link", "model.lnk")]:
         config.write_text(shipped.read_text().replace(f"{old} =", f"{new} ="))
-        with pytest.raises(cdajax.InputError, match=f"Did you mean '{old.split('.')[-1]}'"):
+        with pytest.raises(cdajax.InputError, match=rf"\b{new.split('.')[-1]}\b"):
             rivals.run(config, tmp_path / "out", quick=True, only=None)
     assert not (tmp_path / "out").exists()
 

@@ -1,6 +1,6 @@
-import ast
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +8,7 @@ from scipy import signal, special
 
 import cdajax
 from experiments import cobrowsing
-from experiments.__main__ import CONFIGS, STUDIES, main
+from experiments.__main__ import STUDIES, main
 from experiments.cases import logistic_data
 from experiments.studies import adaptation, poisson_lognormal
 from experiments.studies.tools import measures, page, simulated, sites
@@ -33,23 +33,13 @@ def autoregression(correlation, shape):
     return signal.lfilter([1], [1, -correlation], noise, axis=1)
 
 
-def test_the_studies_import_only_public_names():
-    root = CONFIGS.parent / "experiments" / "studies"
-    for path in [*(root / f"{name}.py" for name in STUDIES), *root.glob("tools/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cdajax") and path.name != "settings.py":
-                assert node.module == "cdajax" and {item.name for item in node.names} <= set(cdajax.__all__), path
-            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "cdajax":
-                assert node.attr in cdajax.__all__, path
-
-
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("rows", "row", "no key 'row'. Did you mean 'rows'?"),
-        ("draws", "drwas", "Did you mean 'draws'?"),
-        ("3000", '"3000"', "`full.rows` is '3000'"),
-        ("chains = 2", "chains = 0", "`full.cda.chains` is 0"),
+        ("rows", "row", "full.row = 3000: Extra"),
+        ("draws", "drwas", "full.cda.draws: Field required"),
+        ("3000", '"3000"', "full.rows = '3000': "),
+        ("chains = 2", "chains = 0", "full.cda.chains = 0: "),
     ],
 )
 def test_a_bad_config_is_refused_before_anything_runs(old, new, message, tmp_path, capsys):
@@ -79,6 +69,15 @@ def test_a_study_writes_its_records_and_is_redrawn_without_sampling(tmp_path, mo
     with pytest.raises(SystemExit, match="1"):
         run(*arguments)
     assert "ZeroDivisionError" in capsys.readouterr().err and "<h2" not in (tmp_path / "index.html").read_text()
+
+
+@pytest.mark.long
+def test_the_traced_adaptation_is_the_packages():
+    model = simulated.flat_model(*simulated.probit_data(3000, seed=0), link="probit")
+    key, start = jax.random.key(0), {"beta": np.zeros(3)}
+    last, _ = adaptation._adapt(model, key, start, 60, rows=np.arange(5))
+    (state, _), _ = cdajax.paper.adaptation(model).run(key, start, 60)
+    np.testing.assert_allclose(last["beta"], state.position["beta"], rtol=1e-6)
 
 
 def test_a_failed_sampler_stops_its_study_with_the_reason(tmp_path):

@@ -1,0 +1,66 @@
+"""What ``configs/benchmark.toml`` may hold."""
+
+from collections.abc import Collection, Iterable
+from typing import Any, Literal
+
+from pydantic import NonNegativeInt, PositiveInt, model_validator
+
+from cdajax import InputError
+from experiments.config import Section
+
+
+def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"There is no {kind} {unknown[0]!r}. Choose from: {', '.join(known)}.")
+
+
+class ModelSpec(Section):
+    """A `file` with keywords of `cdajax.from_formula`, or what to `simulate` and at what size."""
+
+    file: str | None = None
+    formula: str | None = None
+    family: str | None = None
+    link: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
+    simulate: Literal["logistic", "grouped", "rates", "traffic"] | None = None
+    rows: int | None = None
+    levels: int | None = None
+    intercept: float | None = None
+    slopes: list[float] | None = None
+
+
+class Run(Section):
+    """One cell's keywords of `cdajax.sample` or of a program's `fit`, and the seconds after which to give up."""
+
+    sampler: str | None = None
+    options: dict[str, Any] | None = None
+    chains: PositiveInt | None = None
+    draws: PositiveInt | None = None
+    warmup: NonNegativeInt | None = None
+    seed: NonNegativeInt | None = None
+    keep: list[str] | None = None
+    thin: PositiveInt | None = None
+    dtype: Literal["float64", "float32"] | None = None
+    superchains: PositiveInt | None = None
+    devices: PositiveInt | None = None
+    row_shards: PositiveInt | None = None
+    limit: PositiveInt | None = None
+
+
+class Case(Section):
+    model: ModelSpec
+    runs: dict[str, Run] = {}
+
+
+class Config(Section):
+    seed: NonNegativeInt
+    runs: dict[str, Run]
+    cases: dict[str, Case] = {}
+    quick: dict[str, Case] = {}
+
+    @model_validator(mode="after")
+    def _refuse_unknown_names(self) -> "Config":
+        for name, case in (*self.cases.items(), *self.quick.items()):
+            require_known(f"entry in [runs] for {name}'s run", case.runs, self.runs)
+        return self
