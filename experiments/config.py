@@ -4,15 +4,17 @@ import tomllib
 from pathlib import Path
 from typing import TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from cdajax import InputError
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
 
-class Section(BaseModel, extra="forbid", strict=True, frozen=True):
+class Section(BaseModel):
     """A table whose keys and types must be just those declared."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
 Schema = TypeVar("Schema", bound=Section)

@@ -1,4 +1,7 @@
-"""A draw's cost in a jitted `scan` that closes over the kernel: ``python -m experiments.benchmarks.closure_cost [ROWS ...]``."""
+"""A draw's cost in a jitted `scan` that closes over the kernel.
+
+``python -m experiments.benchmarks.closure_cost [ROWS ...]``
+"""
 
 import sys
 import time

@@ -76,7 +76,9 @@ def fit(spec: dict[str, Any], *, chains: int, draws: int, warmup: int, seed: int
     )
     mcmc = MCMC(kernel, num_warmup=0, num_samples=warmup + draws, num_chains=chains, progress_bar=False)
     events: list[tuple[str, float, float]] = []
-    jax.monitoring.register_event_time_span_listener(lambda name, start, end, **_: events.append((name, start, end)))
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, start_time, end_time, **_: events.append((event, start_time, end_time))
+    )
     started = time.time()
     mcmc.run(jax.random.key(seed), data, extra_fields=["num_steps"])
     found = {name: np.asarray(values)[:, warmup:] for name, values in mcmc.get_samples(True).items()}
