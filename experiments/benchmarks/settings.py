@@ -53,14 +53,23 @@ class Case(Section):
     runs: dict[str, Run] = {}
 
 
+class Release(Section):
+    """The `cases` that are set beside another checkout by default, and those that get time and memory only."""
+
+    cases: list[str] = []
+    without_efficiency: list[str] = []
+
+
 class Config(Section):
     seed: NonNegativeInt
     runs: dict[str, Run]
     cases: dict[str, Case] = {}
     quick: dict[str, Case] = {}
+    release: Release = Release()
 
     @model_validator(mode="after")
     def _refuse_unknown_names(self) -> "Config":
         for name, case in (*self.cases.items(), *self.quick.items()):
             require_known(f"entry in [runs] for {name}'s run", case.runs, self.runs)
+        require_known("case", self.release.cases + self.release.without_efficiency, self.cases)
         return self

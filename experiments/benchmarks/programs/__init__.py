@@ -1,6 +1,6 @@
 """Whole programs from a table to draws, as a user of each library would write them.
 
-Each module has ``fit(model_spec, **run)``, which returns a `Fit`. Only the one that runs is imported.
+Each of `PROGRAMS` has ``fit(model_spec, **run)``, which returns a `Fit`. Only the one that runs is imported.
 """
 
 from typing import NamedTuple
