@@ -1,0 +1,32 @@
+"""Probit regression
+
+Two N(1, 1) predictors, θ = (−5, 1, −1) and a flat prior.
+"""
+
+from experiments.studies.tools import mixing, simulated
+from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+
+Settings, draw = mixing.Settings, mixing.draw
+
+
+def measure(settings: mixing.Settings, lab: Lab) -> Tables:
+    X, y = simulated.probit_data(settings.rows, lab.seed)
+    model = simulated.flat_model(X, y, link="probit")
+    cda = Run("paper_cda", settings.paper, {"adaptation_steps": settings.adaptation_steps})
+    runs = {"DA": Run("da", settings.paper), "PX-DA": Run("px_da", settings.paper), "paper CDA": cda}
+    tables = mixing.measure(lab.posteriors(model, runs | beside(settings.default, settings.nuts), events=y.sum()))
+    mixing.vary_adaptation(lab, model, cda._replace(length=settings.each_seed), settings.seeds)
+    return tables
+
+
+def findings(tables: Tables) -> list[Finding]:
+    return mixing.findings(
+        tables,
+        events=("20", ""),
+        acceptance=(
+            "0.6",
+            "A row's surrogate has 1/√r of its true slope, so the proposal is close to a random walk with twice the "
+            "posterior's covariance. In three dimensions such a walk is accepted at about 0.3.",
+        ),
+        autocorrelation=("DA mixes slowly, PX-DA slightly better, and CDA far better", ""),
+    )
