@@ -6,6 +6,8 @@ from scipy import stats
 
 import cdajax
 from cdajax.commands.fit import DEMO_FORMULA
+from cdajax.terms.design import Design
+from cdajax.terms.sparse import as_term
 from experiments.cases import find_file
 from tests.checks import log_likelihood, quadrature
 
@@ -48,3 +50,7 @@ def draws_of(result):
     posterior = result.posterior
     extra = [np.log(posterior["dispersion"].values)] if "dispersion" in posterior else []
     return np.dstack([posterior["beta"].values, *extra])
+
+
+def as_design(matrix):
+    return Design.of(as_term(matrix))

@@ -7,9 +7,7 @@ leaves the pair's distribution as it was. The data sets are tiny, so that many d
 import jax
 import numpy as np
 
-from cdajax.kernels.chains import advance
-from cdajax.kernels.chains import chain_keys
-from cdajax.kernels.chains import start_chains
+from cdajax.kernels.chains import advance, chain_keys, start_chains
 
 _COUNT_BASE = 1000
 

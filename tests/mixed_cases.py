@@ -3,10 +3,13 @@
 import jax
 import numpy as np
 
+from cdajax.adaptation.levels import level_moves
 from cdajax.adaptation.plan import Plan
-from cdajax.calibration.levels import calibrate_mixed
+from cdajax.calibration.levels import calibrate_levels
+from cdajax.kernels import cda
+from cdajax.kernels.cda import Sweeps
 from cdajax.kernels.chains import Sampler
-from cdajax.kernels.mixed import cda
+from cdajax.kernels.judges.row_by_row import RowByRow
 from tests.checks import inverse_link
 
 KINDS = ("logit", "probit", "cloglog", "poisson", "negative_binomial")
@@ -37,12 +40,12 @@ def group_part(groups, position):
     )
 
 
-def untuned_plan(model, **changes):
+def untuned_plan(model, spoil=lambda calibration: calibration, stretch=1.0):
     """The kernel straight from the model's approximation, which spares the warm-up's compile time."""
     fit = model.approximation
-    parameters = {"calibration": calibrate_mixed(model, fit), "scale": fit.joint_scale()}
-    parameters |= {"angle": 0.8, "num_leapfrog_steps": 2, "num_sweeps": 2} | changes
-    return Plan("cda", jax.device_put(Sampler(cda.as_top_level_api, model, parameters)), None, 0)
+    sweeps = Sweeps(level_moves(spoil(calibrate_levels(model, fit)), stretch * fit.joint_scale(), 0.8, 2), 2)
+    sampler = Sampler(cda.as_top_level_api, model, {"judge": RowByRow(), "moves": (sweeps,)})
+    return Plan("cda", jax.device_put(sampler), None, 0)
 
 
 def as_matrix(posterior, names):

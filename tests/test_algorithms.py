@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 import cdajax
-from cdajax.kernels.chains import advance
-from cdajax.kernels.chains import chain_keys
-from cdajax.kernels.chains import start_chains
-from cdajax.sampling.planners import find_planner
+from cdajax.adaptation.pilot import Pilot
+from cdajax.kernels.chains import advance, chain_keys, start_chains
 from cdajax.sampling.float32 import narrow
+from cdajax.sampling.settings import find_planner
 from tests.checks import Z_LIMIT, errors_between
 from tests.datasets import KINDS, three_events
 
@@ -83,16 +82,15 @@ def assert_lowers(algorithm, state):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_family_lowers_for_cuda_and_tpu(kind):
-    from cdajax.adaptation.survey import build_guide
-    from cdajax.adaptation.survey import survey_rows
+    from cdajax.adaptation.survey import build_guide, survey_rows
     from cdajax.adaptation.thinning import build_thinning
     from cdajax.kernels.moves.trajectory import Trajectory
 
     model = cdajax.from_arrays(*three_events(500), prior=cdajax.StudentT(4, 0, 5), **KINDS[kind])
-    position, survey = model.initial_position(), survey_rows(model, *model.laplace, 3.0)
+    position, survey = model.initial_position(), survey_rows(model, *model.approximation[:2], 3.0)
     calibration = cdajax.calibrate(model, position, latent="polya_gamma" if kind == "logit" else "inverse_gaussian")
     trajectory = Trajectory(build_guide(model, survey), survey.scale, np.float64(0.5), np.int32(3))
-    algorithm = cdajax.cda(model, calibration, build_thinning(model, survey), trajectory)
+    algorithm = cdajax.cda(model, calibration, judge=build_thinning(model, survey), moves=(None, trajectory))
     assert_lowers(algorithm, algorithm.init(position))
 
 
@@ -131,14 +129,17 @@ def test_calibrate_points_a_mixed_model_to_its_warm_up():
 @pytest.mark.parametrize("sampler, groups", [("cda", None), ("nuts", None), ("nuts", np.arange(5000) % 7)])
 def test_the_drivers_loop_lowers_with_the_data_as_arguments(sampler, groups, monkeypatch):
     def untuned(logdensity, key, position, *_, visits=(), **__):
-        return {"step_size": 0.1, "inverse_mass_matrix": np.ones(len(position))}, dict.fromkeys(visits, position)
+        return {"step_size": 0.1, "inverse_mass_matrix": np.ones(len(position))}, dict.fromkeys(
+            visits, np.asarray(position)
+        )
 
-    for module in ("nuts", "mixed_nuts"):
-        monkeypatch.setattr(f"cdajax.adaptation.{module}.adapt_nuts", untuned)
-    monkeypatch.setattr("cdajax.adaptation.coefficients.run_pilot", lambda *_: None)
+    monkeypatch.setattr("cdajax.adaptation.nuts.adapt_nuts", untuned)
+    monkeypatch.setattr(
+        "cdajax.adaptation.coefficients.run_pilot", lambda sampler, key, starts, steps: Pilot(starts, None, {})
+    )
     model = cdajax.from_arrays(*three_events(5000), groups=groups)
     options = {"radius": 3.0, "trajectory": False} if sampler == "cda" else {}
-    plan = narrow(find_planner(model, sampler, options)(model, jax.random.key(0), 4, None, **options))
+    plan = narrow(find_planner(model, sampler, options)(model, jax.random.key(0), 4, None))
     with jax.enable_x64(False):
         states = jax.eval_shape(start_chains, plan.sampler, plan.starts)
         traced = advance.trace(plan.sampler, chain_keys(jax.random.key(0), 4), states, 0, 1, 1, 10, None)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from cdajax.kernels.moves.trajectory import Trajectory
 from cdajax.models.model import Model, Position
 from cdajax.options import POSITIVE, SWITCH, Option, from_one, from_zero, one_of
 from cdajax.random.streams import split_on_host
+from cdajax.runtime.threads import together
 
 _LEAST_PILOT = 50
 _EASY_EFFICIENCY = 0.25
@@ -93,13 +95,11 @@ def _tune_trajectory(
     return steered(step_size), run_pilot(steered(step_size), last_key, positions, num_steps)
 
 
-def _calibrate(
-    model: Model, data: Model, sizes: list[int], directions: np.ndarray, latent: str
-) -> tuple[Calibration, Tails]:
+def _calibrate(model: Model, data: Model, survey: Survey, options: Options) -> tuple[Calibration, Tails]:
     """Return the first surrogate that reaches every tail, or else the smallest of those that miss the fewest."""
-    tried = []
-    for size in sizes:
-        calibration = calibrate_once(data, model.initial_position(), latent, size)
+    tried, directions = [], suspect_directions(model, survey)
+    for size in surrogate_sizes(data, survey) if options.size is None else [options.size]:
+        calibration = calibrate_once(data, model.initial_position(), options.latent, size)
         tails = probe_tails(data, calibration, directions)
         tried.append((calibration, tails))
         # More rows do nothing for a heavy tail, or for a dispersion's.
@@ -115,11 +115,10 @@ def _tune_within_mode(
     start_key, pilot_key, *tuning_keys = split_on_host(key, 3 + _REFITS)
     data, (center, scale, *_) = jax.device_put(model), model.approximation
     survey = survey_rows(data, center, scale, options.radius)
-    judge = _choose_judge(data, survey)
-    sizes = surrogate_sizes(data, survey) if options.size is None else [options.size]
-    directions = suspect_directions(model, survey)
+    judge, (calibration, tails) = together(
+        partial(_choose_judge, data, survey), partial(_calibrate, model, data, survey, options)
+    )
     del survey  # three arrays of length n, which only a hard posterior needs again
-    calibration, tails = _calibrate(model, data, sizes, directions, options.latent)
     gibbs = Gibbs(calibration, options.num_sweeps)
     moves = CoefficientMoves(gibbs, lines=tails.lines(calibration, tails.is_missed | tails.is_heavy))
     sampler = Sampler(cda.as_top_level_api, data, {"judge": judge, "moves": moves})

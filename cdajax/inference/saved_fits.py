@@ -115,7 +115,10 @@ def read_fit(folder: str | os.PathLike[str], namespace: Mapping[str, Any]) -> tu
         formats = [group.attrs.get("result_format", RESULT_FORMAT) for group in groups.values()]
         if stored["format"] > MODEL_FORMAT or any(number > RESULT_FORMAT for number in formats):
             raise InputError(f"{path} was written by a later version of cdajax. Upgrade cdajax to read it.")
-        family = find_family(stored["family"], stored["link"], namespace.values())
+        try:
+            family = find_family(stored["family"], stored["link"], namespace.values())
+        except InputError as error:
+            raise InputError(f"{error} Supply your own as a value of `namespace`, or upgrade cdajax.") from None
         return SavedModel(stored["family"], family, read_recipe(stored, dict(namespace))), groups
     except InputError:
         raise

@@ -4,9 +4,8 @@ XLA runs a step's small operations one after another, so the chains are split in
 """
 
 import inspect
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,11 +15,7 @@ from jax import Array
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
 from cdajax.runtime.compiler import jit_with_option
 from cdajax.runtime.linear_algebra import batched_lapack_calls
-
-
-def count_cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from cdajax.runtime.threads import count_cores, together
 
 
 def count_lanes(num_chains: int) -> int:
@@ -70,20 +65,17 @@ def advance_in_lanes(
     moments: Moments,
 ) -> Stretch:
     """Do what `advance` does, with as many threads as there are cores."""
-    is_wide, device, steps = jax.enable_x64.value, jax.default_device.value, (first, count, thin, length, keep)
+    device, steps = jax.default_device.value, (first, count, thin, length, keep)
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
         return advance(sampler, keys, states, *steps, moments)
     lanes = count_lanes(len(keys)) if sampler.threaded else 1
     program = jit_with_option(inspect.unwrap(advance), ("length", "keep"), "xla_cpu_prefer_vector_width", 512)
 
     def run(lane: int) -> Stretch:
-        with jax.enable_x64(is_wide), jax.default_device(device):  # JAX's settings are each thread's own
-            own_keys, own_states, sums = _on_host(lambda leaf: np.split(leaf, lanes)[lane], (keys, states, moments[1:]))
-            return jax.block_until_ready(program(sampler, own_keys, own_states, *steps, Moments(moments.steps, *sums)))
+        own_keys, own_states, sums = _on_host(lambda leaf: np.split(leaf, lanes)[lane], (keys, states, moments[1:]))
+        return jax.block_until_ready(program(sampler, own_keys, own_states, *steps, Moments(moments.steps, *sums)))
 
-    with ThreadPoolExecutor(lanes) as pool:
-        others = pool.map(run, range(1, lanes))
-        parts = [run(0), *others]
+    parts = together(*(partial(run, lane) for lane in range(lanes)))
     states, sums = _on_host(lambda *leaves: np.concatenate(leaves), *((one.states, one.moments[1:]) for one in parts))
     draws, stats = _on_host(lambda *leaves: np.concatenate(leaves, axis=1), *(one.on_host(count) for one in parts))
     return Stretch(states, draws, stats, Moments(parts[0].moments.steps, *sums))

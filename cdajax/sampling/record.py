@@ -1,13 +1,13 @@
 """A run as the host holds it."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdajax.kernels.chains import COUNTED, Moments
-from cdajax.kernels.lanes import count_cores
+from cdajax.runtime.threads import count_cores, together
 
 _LARGE_BYTES = 2**22
 
@@ -31,10 +31,8 @@ class Snapshot(NamedTuple):
 def _copy(target: np.ndarray, source: np.ndarray) -> None:
     """Copy on every core. Touching fresh memory can cost as much as making the draws that fill it."""
     parts = count_cores() if source.nbytes > _LARGE_BYTES else 1
-    if parts == 1:
-        return np.copyto(target, source)
-    with ThreadPoolExecutor(parts) as pool:
-        list(pool.map(np.copyto, np.array_split(target, parts), np.array_split(source, parts)))
+    pairs = zip(np.array_split(target, parts), np.array_split(source, parts), strict=True)
+    together(*(partial(np.copyto, *pair) for pair in pairs))
 
 
 @dataclass

@@ -12,7 +12,7 @@ import cdajax
 from cdajax.adaptation import survey
 from cdajax.models.differences import remainder_changes
 from cdajax.models.rows import Rows
-from tests.datasets import KINDS
+from tests.datasets import KINDS, as_design
 
 ROWS, POINTS, SEEDS = 200, 40, range(20)
 
@@ -30,7 +30,8 @@ def largest_share_of_bound(model, degree, seed):
     rng, width = np.random.default_rng(seed), 2 if model.family.dispersion is None else 3
     size = np.floor(10 ** rng.uniform(0, 3, ROWS))
     y = np.floor(size * rng.choice([0, 0, 0.3, 1], ROWS))
-    rows = Rows(rng.normal(size=(ROWS, 2)) * 10 ** rng.uniform(-1, 0, (ROWS, 1)), y, size, rng.uniform(-5, 1, ROWS))
+    design = as_design(rng.normal(size=(ROWS, 2)) * 10 ** rng.uniform(-1, 0, (ROWS, 1)))
+    rows = Rows(design, y, size, rng.uniform(-5, 1, ROWS))
     center, scale = (
         rng.normal(0, 0.5, width),
         rng.normal(size=(width, width)) * 10 ** rng.uniform(-1.5, -0.7, (width, 1)),

@@ -8,8 +8,7 @@ from scipy import integrate, interpolate, special, stats
 import cdajax
 from cdajax.adaptation import coefficients as adaptation
 from cdajax.kernels import cda
-from cdajax.kernels.mixed import axes
-from cdajax.kernels.mixed import cda as mixed
+from cdajax.kernels.moves import lines
 from tests.checks import Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
 from tests.datasets import draws_of
 from tests.planted import CAUGHT, compile_afresh
@@ -113,8 +112,8 @@ def test_a_heavy_tail_is_crossed_along_a_line():
 @pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
 def test_a_line_move_without_its_jacobian_is_caught(monkeypatch):
     compile_afresh(monkeypatch, cda)
-    right = cda.walk
-    monkeypatch.setattr(cda, "walk", lambda *arguments: (right(*arguments)[0], 0.0))
+    right = lines.walk
+    monkeypatch.setattr(lines, "walk", lambda *arguments: (right(*arguments)[0], 0.0))
     assert empty_level_under_a_cauchy_prior().max() > CAUGHT
 
 
@@ -154,7 +153,7 @@ def test_an_empty_level_beside_group_effects(prior, law):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
 def test_a_mixed_line_move_without_its_jacobian_is_caught(monkeypatch):
-    compile_afresh(monkeypatch, mixed)
-    right = axes.walk
-    monkeypatch.setattr(axes, "walk", lambda *arguments: (right(*arguments)[0], 0.0))
+    compile_afresh(monkeypatch, cda)
+    right = lines.walk
+    monkeypatch.setattr(lines, "walk", lambda *arguments: (right(*arguments)[0], 0.0))
     assert empty_level_beside_group_effects(cdajax.StudentT(3, 0, 2.5), stats.t(3, 0, 2.5))[0] > CAUGHT

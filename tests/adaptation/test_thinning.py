@@ -79,7 +79,7 @@ def shares_by_seed(kind, spoil=lambda tables: tables):
     shares, degrees = [], set()
     for seed in SEEDS:
         model = random_model(kind, seed)
-        laplace, model = model.laplace, jax.device_put(model)
+        laplace, model = model.approximation[:2], jax.device_put(model)
         tables = tables_for(model, laplace, seed)
         shares.append(shares_of_rate(model, spoil(tables), seed))
         degrees.add(tables.expansion.degree)
@@ -95,8 +95,8 @@ def test_the_rate_covers_every_light_row_in_every_ball(kind):
 
 def test_no_rate_is_enough_beyond_the_last_ball():
     model = random_model("logit", 0)
-    tables = tables_for(jax.device_put(model), model.laplace, 0)
-    edge, rate = model.laplace.scale[:, 0] * tables.radii[-1], jax.jit(needed_rate, static_argnums=0)
+    tables = tables_for(jax.device_put(model), model.approximation[:2], 0)
+    edge, rate = model.approximation.scale[:, 0] * tables.radii[-1], jax.jit(needed_rate, static_argnums=0)
     assert np.isfinite(rate(model.family, tables, 0 * edge, 0.999 * edge))
     assert rate(model.family, tables, 0 * edge, 1.001 * edge) == np.inf
     assert rate(model.family, tables, 1.001 * edge, 0 * edge) == np.inf

@@ -5,11 +5,8 @@ import pytest
 
 import cdajax
 from cdajax.calibration.compression import select_rows
-from cdajax.calibration.latents import INVERSE_GAUSSIAN
-from cdajax.calibration.latents import POLYA_GAMMA
-from cdajax.families import logit
-from cdajax.families import poisson
-from cdajax.families import probit
+from cdajax.calibration.latents import INVERSE_GAUSSIAN, POLYA_GAMMA
+from cdajax.families import logit, poisson, probit
 from tests.checks import Z_LIMIT
 from tests.datasets import three_events
 

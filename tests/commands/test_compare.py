@@ -6,9 +6,9 @@ from matplotlib.image import imread
 
 import cdajax
 from cdajax.cli import main
-from cdajax.commands.comparison import Comparison
 from cdajax.commands.config import read_config
 from cdajax.commands.fit import DEMO_FORMULA
+from cdajax.commands.study import Comparison
 
 MODEL = 'data = "rates.csv"\nformula = "y ~ x"\nfamily = "binomial"\ntrials = "n"\nout = "out"\n'
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import cdajax
 from cdajax.cli import main
 from cdajax.files.reader import read_table
-from tests.reporting.fits import made_up_fit
+from tests.inference.fits import made_up_fit
 
 TRAINING = """n,x,years,zip,country,smoker,plan
 1,0.5,1,007,DE,Yes,1.10

@@ -14,8 +14,7 @@ import pytest
 
 import cdajax
 from cdajax.commands import hosts
-from cdajax.commands.config import check_config
-from cdajax.commands.config import read_config
+from cdajax.commands.config import check_config, read_config
 from cdajax.commands.job import Job
 from tests.datasets import three_events
 

@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from cdajax.comparing.measures import disagreement
-from cdajax.comparing.measures import measure
+from cdajax.comparing.measures import disagreement, measure
 from cdajax.comparing.stopwatch import covered
 
 pytestmark = pytest.mark.end_to_end

@@ -12,7 +12,7 @@ import cdajax
 from cdajax.adaptation import thinning as planning
 from cdajax.adaptation.survey import survey_rows
 from cdajax.adaptation.thinning import build_thinning
-from cdajax.kernels import cda
+from cdajax.calibration.matched import Calibration
 from cdajax.kernels.judges import thinning
 from cdajax.models.differences import remainder_changes
 from tests.checks import PROBABILITIES, Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
@@ -114,7 +114,7 @@ def fresh_programs():
 )
 def test_a_planted_bug_is_caught(bug, monkeypatch, fresh_programs):
     if bug == "no surrogate term":
-        monkeypatch.setattr(cda.Calibration, "surrogate_loss", lambda self, whitened: 0.0)
+        monkeypatch.setattr(Calibration, "surrogate_loss", lambda self, whitened: 0.0)
     else:
         name = "_batch_log_ratio" if bug == "no thinned term" else "_full_log_ratio"
         right = getattr(thinning, name)
@@ -139,7 +139,7 @@ def test_a_nan_proposal_is_a_rejection():
     (state, parameters), _ = cdajax.calibration_adaptation(model, radius=4.0).run(
         jax.random.key(0), model.initial_position()
     )
-    parameters["calibration"] = replace(parameters["calibration"], gradient=np.full(2, np.nan))
+    parameters["calibration"] = replace(parameters["moves"].gibbs.calibration, gradient=np.full(2, np.nan))
     after, info = jax.jit(cdajax.cda(model, **parameters).step)(jax.random.key(1), state)
     assert info.acceptance_rate == 0 and not info.is_accepted
     np.testing.assert_array_equal(after.position["beta"], state.position["beta"])
@@ -148,7 +148,7 @@ def test_a_nan_proposal_is_a_rejection():
 def test_a_surrogate_of_no_rows_is_exact_and_is_chosen_where_events_are_many():
     model = cdajax.from_arrays([[1.0]], [80], family="poisson", prior=cdajax.Flat())
     (_, parameters), _ = cdajax.calibration_adaptation(model).run(jax.random.key(0), model.initial_position())
-    assert len(parameters["calibration"].shape) == 0
+    assert len(parameters["moves"].gibbs.calibration.shape) == 0
     truth = special.digamma(80), np.sqrt(special.polygamma(1, 80)), np.log(stats.gamma.ppf(PROBABILITIES, 80))
     assert_exact(run(model), truth)
 
@@ -157,7 +157,7 @@ def test_a_surrogate_of_no_rows_is_exact_and_is_chosen_where_events_are_many():
 def test_the_rate_covers_every_rows_remainders_at_both_points(kind, degree, monkeypatch):
     force_degree(monkeypatch, degree)
     model = jax.device_put(flat_model(kind))
-    center, scale = flat_model(kind).laplace
+    center, scale = flat_model(kind).approximation[:2]
     tables = build_thinning(model, survey_rows(model, center, scale, radius=2.0))
     shares = np.asarray(tables.ticket_counts) / len(tables.tickets)
 
@@ -179,10 +179,10 @@ def test_the_expansion_and_the_light_remainders_add_up_to_the_loss(degree, monke
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(5000), rng.normal(size=(5000, 4))])
     model = cdajax.from_arrays(X, rng.random(5000) < 0.003)
-    (center, scale), model = model.laplace, jax.device_put(model)
+    (center, scale), model = model.approximation[:2], jax.device_put(model)
     tables = build_thinning(model, survey_rows(model, center, scale, radius=4.0))
     change = scale @ rng.normal(size=5)
     remainders = remainder_changes(model.family, model.rows, center, 0 * change, change, degree)
-    total = tables.expansion.loss(model, center, change) + remainders[tables.ticket_counts > 0].sum()
+    total = tables.expansion.loss(model, change) + remainders[tables.ticket_counts > 0].sum()
     assert tables.expansion.degree == degree
     assert float(total) == pytest.approx(float(model.loss(center + change) - model.loss(center)), abs=1e-10)

@@ -1,4 +1,4 @@
-"""No sampler hangs, whatever the numbers of columns, chains and cores. `cdajax.runtime.linear_algebra` tells how one could."""
+"""No sampler hangs, whatever the numbers of columns, chains and cores: see `cdajax.runtime.linear_algebra`."""
 
 import os
 import subprocess
@@ -15,9 +15,10 @@ from blackjax.base import SamplingAlgorithm
 
 import cdajax
 from cdajax import paper
-from cdajax.paper import samplers
 from cdajax.adaptation.supplied import plan_supplied
 from cdajax.kernels import nuts
+from cdajax.models.approximation.normal import Unknowns
+from cdajax.paper import samplers
 from cdajax.runtime.linear_algebra import batched_lapack_calls
 
 WIDTH = 14  # too wide for the array code that stands in for LAPACK
@@ -30,8 +31,8 @@ def rare_events(width, num_rows, **keywords):
 
 
 def some_positions(model):
-    shapes = {"beta": (4, WIDTH), "log_dispersion": (4,), "log_sd_group": (4,), "u_group": (4, len(model.fixed.rows.y))}
-    names = model.initial_position() if model.terms else model.unflatten(np.zeros(WIDTH + 1))
+    shapes = {"beta": (4, WIDTH), "log_dispersion": (4,), "log_sd_group": (4,), "u_group": (4, len(model.rows.y))}
+    names = model.initial_position() if model.groups else model.unflatten(Unknowns(np.zeros(WIDTH + 1)))
     return {name: np.zeros(shapes[name]) for name in names}
 
 
@@ -44,7 +45,8 @@ def recalibrating(model):
 
 
 def whitened_nuts(model):
-    return nuts.as_top_level_api(model, np.zeros(WIDTH), np.eye(WIDTH), None, 0.1, np.eye(WIDTH))
+    coordinates = nuts.Coordinates(np.zeros(WIDTH), np.eye(WIDTH), np.eye(WIDTH), (), (), (), None)
+    return nuts.as_top_level_api(model, coordinates, None, 0.1, np.eye(WIDTH))
 
 
 @pytest.mark.parametrize(

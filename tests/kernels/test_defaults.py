@@ -12,7 +12,8 @@ from scipy import special, stats
 
 import cdajax
 from cdajax.adaptation import coefficients as warm_up
-from cdajax.kernels import cda
+from cdajax.kernels import base, cda
+from cdajax.kernels.judges import thinning
 from tests.checks import Z_LIMIT, errors_against_truth, ess, log_likelihood, quadrature
 from tests.datasets import KINDS, draws_of
 from tests.planted import CAUGHT, accept_above, compile_afresh
@@ -111,17 +112,17 @@ def test_the_poisson_total_matches_its_gamma_distribution(fit):
 
 
 def drop_the_light_rows(monkeypatch):
-    right = cda.light_log_ratio
+    right = thinning.light_log_ratio
 
     def without(*arguments):
         term, *rest = right(*arguments)
         return 0 * term, *rest
 
-    monkeypatch.setattr(cda, "light_log_ratio", without)
+    monkeypatch.setattr(thinning, "light_log_ratio", without)
 
 
 def always_accept(monkeypatch):
-    accept_above(monkeypatch, cda)
+    accept_above(monkeypatch, base)
 
 
 @pytest.mark.filterwarnings("ignore::cdajax.FitWarning")

@@ -26,8 +26,8 @@ def thinned():
     """A model with the parameters of the thinned accept, which are quicker to make without a pilot run."""
     rng = np.random.default_rng(0)
     model = cdajax.from_arrays(np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)]), rng.random(ROWS) < 0.003)
-    thinning = build_thinning(model, survey_rows(model, *model.laplace))
-    return model, {"calibration": cdajax.calibrate(model, model.initial_position(), size=0), "thinning": thinning}
+    thinning = build_thinning(model, survey_rows(model, *model.approximation[:2]))
+    return model, {"calibration": cdajax.calibrate(model, model.initial_position(), size=0), "judge": thinning}
 
 
 def warmed_up(kind):

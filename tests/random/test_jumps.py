@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdajax.random.jumps import ENVELOPE
-from cdajax.random.jumps import MAX_CANDIDATES
-from cdajax.random.jumps import excess
-from cdajax.random.jumps import poisson_quantile
+from cdajax.random.jumps import ENVELOPE, MAX_CANDIDATES, excess, poisson_quantile
 from cdajax.random.polya_gamma import EXACT_UP_TO
 
 

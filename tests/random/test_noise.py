@@ -5,12 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdajax.random.noise import box_muller
-from cdajax.random.noise import open_uniform
-from cdajax.random.noise import word_pairs
-from cdajax.random.streams import as_key
-from cdajax.random.streams import fast_key
-from cdajax.random.streams import substream
+from cdajax.random.noise import box_muller, open_uniform, word_pairs
+from cdajax.random.streams import as_key, fast_key, substream
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdajax.random.poisson import RATES
-from cdajax.random.poisson import poisson_at_least
+from cdajax.random.poisson import RATES, poisson_at_least
 
 
 @pytest.mark.parametrize("least", [0.0, 100.0, 5000.0, RATES[-1]])

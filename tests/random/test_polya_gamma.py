@@ -11,8 +11,7 @@ import pytest
 
 import cdajax.random
 from cdajax.errors import InputError
-from cdajax.random import jumps
-from cdajax.random import polya_gamma
+from cdajax.random import jumps, polya_gamma
 
 module = importlib.import_module("cdajax.random.polya_gamma")
 # Unwrapped, so that a planted bug is traced afresh and never enters the cache of the real function.

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cdajax
+from cdajax.options import Settings
 from cdajax.sampling import devices
 
 PROGRAM = """
@@ -74,5 +75,5 @@ def test_rows_are_split_over_the_fewest_devices_that_hold_them(monkeypatch, room
     monkeypatch.setattr(devices.jax, "device_count", lambda: 6)
     monkeypatch.setattr(devices.jax, "devices", lambda: list(range(6)))
     monkeypatch.setattr(devices, "Mesh", lambda grid, names: grid)
-    layout = devices.choose_layout(model, "auto", 12, "float64", None, None)
+    layout = devices.choose_layout(model, Settings(chains=12, dtype="float64"))
     assert layout.mesh.shape == (6 // shards, shards) and (layout.setup_device is None) == (shards == 1)

@@ -11,10 +11,7 @@ import xarray as xr
 
 import cdajax
 from cdajax.kernels import lanes
-from cdajax.sampling import chains
-from cdajax.sampling import devices
-from cdajax.sampling import driver
-from cdajax.sampling import progress
+from cdajax.sampling import chains, devices, driver, progress
 from cdajax.sampling.diagnostics import find_problems
 from cdajax.sampling.result import import_arviz
 from tests.checks import Z_LIMIT, errors_between
