@@ -14,7 +14,7 @@ from jax import Array
 
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
 from cdajax.runtime.compiler import jit_with_option
-from cdajax.runtime.linear_algebra import batched_lapack_calls
+from cdajax.runtime.linear_algebra import CAN_HANG, batched_lapack_calls
 from cdajax.runtime.threads import count_cores, together
 
 
@@ -36,7 +36,7 @@ def without_deadlock(sampler: Sampler, positions: Any) -> Sampler:
 
     If `vmap` makes a batch of its LAPACK calls, the chains take turns. If one chain makes a batch, they share a thread.
     """
-    if jax.__version_info__ >= (0, 12) or not _batches_lapack(sampler, positions):
+    if not CAN_HANG or not _batches_lapack(sampler, positions):
         return sampler
     in_turn = replace(sampler, vectorize=False)
     return replace(in_turn, threaded=not _batches_lapack(in_turn, positions))

@@ -33,7 +33,7 @@ def _integrate(slope: Callable[[Array], Array], dtype: np.dtype) -> Array:
 def _arguments(rows: Rows, center: Array, *changes: Array) -> list[list[Array]]:
     """Return what the family's functions take of `center` (η, then any log dispersion), and each change in that."""
     points, width = jnp.stack([center, *changes]), rows.design.count
-    eta, *moves = jax.vmap(rows.design.predictor)(points[:, :width])
+    eta, *moves = rows.design.predictor(points[:, :width].T).T
     etas = eta if rows.offset is None else eta + rows.offset, *moves
     return [[eta, *point[width:]] for eta, point in zip(etas, points, strict=True)]
 

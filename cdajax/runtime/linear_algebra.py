@@ -1,8 +1,8 @@
 """Factorisations and solves that are safe under `vmap`. Traced code uses these, and never JAX's own.
 
 Before JAX 0.12, a LAPACK call on a batch of matrices hands them to XLA's thread pool and waits, from a thread of that
-pool. Once every thread waits, the program hangs. So on a CPU these give LAPACK one matrix at a time. Other devices keep
-their batched calls.
+pool. Once every thread waits, the program hangs. So there these give LAPACK one matrix at a time. Devices other than
+a CPU keep their batched calls.
 """
 
 import re
@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Up to this width, array code that works on all the matrices at once is faster than a loop of LAPACK calls.
-_MOST_NARROW = 12
+CAN_HANG = jax.__version_info__ < (0, 12)
+# Up to this width, array code that works on all the matrices at once is faster than LAPACK, unless they are this few.
+_MOST_NARROW, _MOST_FEW = 12, 2
 
 
 def _safe_under_vmap(function: Callable[..., Any], narrow: Callable[..., Any] | None = None) -> Callable[..., Any]:
@@ -27,7 +28,9 @@ def _safe_under_vmap(function: Callable[..., Any], narrow: Callable[..., Any] | 
         def on_cpu(*arrays: Array) -> Any:
             pairs = zip(arrays, is_batched, strict=True)
             stacks = [array if flag else jnp.broadcast_to(array, (size, *array.shape)) for array, flag in pairs]
-            if narrow is not None and arrays[0].shape[-1] <= _MOST_NARROW:
+            if size <= _MOST_FEW and not CAN_HANG:
+                return at_once(*arrays)
+            if narrow is not None and size > _MOST_FEW and arrays[0].shape[-1] <= _MOST_NARROW:
                 return jnp.moveaxis(narrow(*(jnp.moveaxis(stack, 0, -1) for stack in stacks)), -1, 0)
             return lax.map(lambda one: guarded(*one), stacks)
 

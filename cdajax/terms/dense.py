@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cdajax.runtime.arrays import Leaf, aligned_empty, host_blocks, matmul, namespace
@@ -42,6 +41,10 @@ class Dense(Term):
 
 def times(matrix: Leaf, vector: Leaf) -> Leaf:
     """Return ``matrix @ vector``. In a program a few columns are added one by one, which fuses with their use."""
-    if vector.ndim == 1 and 0 < matrix.shape[1] <= _FUSED_COLUMNS and namespace(matrix, vector) is jnp:
+    if namespace(matrix, vector) is np:
+        return matrix @ vector
+    if vector.ndim > 1:  # XLA then puts the rows last, where it can vectorise over them
+        return matmul(vector.T, matrix.T).T
+    if 0 < matrix.shape[1] <= _FUSED_COLUMNS:
         return sum((matrix[:, j] * vector[j] for j in range(1, matrix.shape[1])), matrix[:, 0] * vector[0])
     return matmul(matrix, vector)

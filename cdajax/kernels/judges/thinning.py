@@ -26,6 +26,7 @@ from cdajax.models.stamps import Stamp
 from cdajax.random.noise import word_pairs
 from cdajax.random.poisson import poisson_at_least
 from cdajax.random.streams import substream, substreams
+from cdajax.runtime.arithmetic import stored
 
 # A bound can be attained, and is itself rounded.
 _SLACK = 1.001
@@ -111,7 +112,8 @@ def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Row
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
     is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward
     factors = jnp.where(is_dropped | is_spare, 1, jnp.maximum(backward, 0) / forward)
-    return jnp.log(factors.prod()), is_broken.sum(dtype=jnp.int32)
+    marked = stored(jnp.where(is_broken, -factors, factors))  # one array for both sums, so that rows are read once
+    return jnp.log(jnp.abs(marked).prod()), jnp.signbit(marked).sum(dtype=jnp.int32)
 
 
 def _full_log_ratio(family: Family, _: Array, own: tuple, shared: tuple[Rows, Thinning]) -> Array:
