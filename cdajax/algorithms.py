@@ -16,13 +16,11 @@ from cdajax.errors import InputError
 from cdajax.kernels import cda as kernel
 from cdajax.kernels.base import Judge
 from cdajax.kernels.guard import guarded_algorithm
-from cdajax.kernels.judges.full_pass import FullPass
+from cdajax.kernels.judges.all_rows import FullPass
 from cdajax.kernels.moves.gibbs import Gibbs
 from cdajax.kernels.sharding import shardable
-from cdajax.models.model import Model, check_model
-from cdajax.models.stamps import Stamp
+from cdajax.models import Model, Stamp, check_model
 from cdajax.options import check_count
-from cdajax.runtime.forks import check_not_forked
 from cdajax.runtime.precision import in_precision
 
 
@@ -80,7 +78,6 @@ def cda(model: Model, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     >>> state.position["beta"].shape
     (2,)
     """
-    check_not_forked()
     check_model(model)
     return shardable(guarded_algorithm, *_in_callers_precision((model, *_parts(*args, **parameters))))
 

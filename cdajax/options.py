@@ -107,6 +107,14 @@ class Settings(NamedTuple):
     row_shards: Annotated[int | None, Option(from_one)] = None
 
 
+class Hosts(NamedTuple):
+    """Where the processes of a job meet."""
+
+    coordinator: Annotated[str | None, Option(help="HOST:PORT of process 0. Slurm supplies it.")] = None
+    num_processes: Annotated[int | None, Option(from_one, "How many there are. Slurm supplies it.")] = None
+    process_id: Annotated[int | None, Option(from_zero, "Which one this is. Slurm supplies it.")] = None
+
+
 DEFAULT = Settings()
 
 

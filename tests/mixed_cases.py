@@ -9,7 +9,7 @@ from cdajax.calibration.levels import calibrate_levels
 from cdajax.kernels import cda
 from cdajax.kernels.cda import Sweeps
 from cdajax.kernels.chains import Sampler
-from cdajax.kernels.judges.row_by_row import RowByRow
+from cdajax.kernels.judges.all_rows import RowByRow
 from tests.checks import inverse_link
 
 KINDS = ("logit", "probit", "cloglog", "poisson", "negative_binomial")

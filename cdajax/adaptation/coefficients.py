@@ -14,18 +14,17 @@ from cdajax.adaptation.plan import Plan, Tuned, dispersed_starts
 from cdajax.adaptation.survey import Survey, build_guide, surrogate_sizes, survey_rows
 from cdajax.adaptation.tails import Tails, probe_tails, suspect_directions
 from cdajax.adaptation.thinning import build_thinning
-from cdajax.calibration.latents import LATENTS
-from cdajax.calibration.matched import Calibration, calibrate_once
+from cdajax.calibration.matched import DEFAULT_LATENT, Calibration, LatentName, Size, calibrate_once
 from cdajax.kernels import cda
 from cdajax.kernels.base import Judge
 from cdajax.kernels.chains import Sampler
-from cdajax.kernels.judges.full_pass import FullPass
+from cdajax.kernels.judges.all_rows import FullPass
 from cdajax.kernels.moves.gibbs import Gibbs
 from cdajax.kernels.moves.jumps import Jumps, plan_jumps
 from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP, Lines
 from cdajax.kernels.moves.trajectory import Trajectory
-from cdajax.models.model import Model, Position
-from cdajax.options import POSITIVE, SWITCH, Option, from_one, from_zero, one_of
+from cdajax.models import Model, Position
+from cdajax.options import POSITIVE, SWITCH, Option, from_one
 from cdajax.random.streams import split_on_host
 from cdajax.runtime.threads import together
 
@@ -44,8 +43,8 @@ _MOST_SHARED_CHAINS, _MOST_SHARED_COLUMNS = 128, 32
 class Options(NamedTuple):
     """The choices that warm-up makes, where None leaves one to it. `cdajax.calibration_adaptation` documents them."""
 
-    latent: Annotated[str, Option(one_of(*LATENTS))] = "inverse_gaussian"
-    size: Annotated[int | None, Option(from_zero)] = None
+    latent: LatentName = DEFAULT_LATENT
+    size: Size = None
     num_sweeps: Annotated[int, Option(from_one)] = 1
     trajectory: Annotated[bool | None, SWITCH] = None
     radius: Annotated[float | None, POSITIVE] = None

@@ -18,12 +18,12 @@ from cdajax.calibration.levels import LevelCalibration, calibrate_levels
 from cdajax.kernels import cda
 from cdajax.kernels.cda import CDAState, Moves, Sweeps
 from cdajax.kernels.chains import Sampler
-from cdajax.kernels.judges.row_by_row import RowByRow
+from cdajax.kernels.judges.all_rows import RowByRow
 from cdajax.kernels.moves.levels import LevelUpdates
 from cdajax.kernels.moves.shifts import Shifts
 from cdajax.kernels.moves.transport import Density, Transport, pack
+from cdajax.models import Model, Position
 from cdajax.models.approximation.variational import refit
-from cdajax.models.model import Model, Position
 from cdajax.runtime.arrays import Leaf
 
 # Past a quarter turn, draws are anticorrelated given the scores, which offsets the correlation that the scores bring.

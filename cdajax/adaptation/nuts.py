@@ -1,32 +1,90 @@
 """Warm-up for NUTS: coordinates from the model's approximation, then one window adaptation that all chains share."""
 
 import math
-from typing import Annotated
+from collections.abc import Collection
+from typing import Annotated, Any, NamedTuple
 
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.window_adaptation import build_schedule
+from jax import Array, lax
 from jax.tree_util import Partial
 
+from cdajax.adaptation.journal import resumable_loop
 from cdajax.adaptation.plan import Plan
-from cdajax.adaptation.window import adapt_nuts, warmup_steps
 from cdajax.errors import InputError
 from cdajax.kernels import nuts
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.nuts import Absorbed, Coordinates
-from cdajax.models.approximation.normal import Approximation
-from cdajax.models.model import Model, Position
+from cdajax.models import Approximation, Model, Position
 from cdajax.options import SWITCH
 from cdajax.runtime.arrays import host_blocks
-from cdajax.terms.base import map_rows
-from cdajax.terms.design import Design
-from cdajax.terms.levels import Levels
+from cdajax.terms import Design, Levels, map_rows
 
 _LEAST_BURN_IN = 20
 _START_SPACING = 17
 _CACHED_ENTRIES = 2_000_000
 _MOST_DENSE_UNKNOWNS = 5000
+_DEFAULT_STEPS = 500
+# With fewer steps, the window that settles the step size is too short, and the chains barely move.
+_LEAST_STEPS = 75
+
+_start_averaging, _average, _averaged_step_size = dual_averaging_adaptation(0.8)
+
+
+class _Carry(NamedTuple):
+    state: Any
+    averaging: Any
+    mass: Any
+
+
+def _without_weak_types(carry: _Carry) -> _Carry:
+    """Give every step the same types, so that one compiled program serves them all."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+
+
+@jax.jit(static_argnums=3)
+def _start(logdensity: Partial, position: Array, step_size: float, is_diagonal: bool) -> _Carry:
+    mass = mass_matrix_adaptation(is_diagonal)[0](len(position))
+    return _without_weak_types(_Carry(blackjax.nuts.init(position, logdensity), _start_averaging(step_size), mass))
+
+
+@jax.jit
+def _step(logdensity: Partial, key: Array, number: int, is_slow: bool, ends_window: bool, carry: _Carry) -> _Carry:
+    state, averaging, mass = carry
+    _, observe, conclude = mass_matrix_adaptation(mass.inverse_mass_matrix.ndim == 1)
+    nuts = blackjax.nuts(logdensity, jnp.exp(averaging.log_step_size), mass.inverse_mass_matrix)
+    state, info = nuts.step(jax.random.fold_in(key, number), state)
+    averaging = _average(averaging, info.acceptance_rate)
+    mass = lax.cond(is_slow, lambda: observe(mass, state.position), lambda: mass)
+    afresh = _Carry(state, _start_averaging(_averaged_step_size(averaging)), conclude(mass))
+    chosen = jax.tree.map(lambda new, old: jnp.where(ends_window, new, old), afresh, _Carry(state, averaging, mass))
+    return _without_weak_types(chosen)
+
+
+def adapt_nuts(
+    logdensity: Partial, key: Array, position: Any, num_steps: int, *, dense_mass: bool, visits: Collection[int]
+) -> tuple[dict[str, Any], dict[int, np.ndarray]]:
+    """Return the parameters of `blackjax.nuts`, and the position after each step whose number is in `visits`.
+
+    This is Stan's window adaptation, from BlackJAX's parts. It takes a step at a time, so that it can be resumed.
+    """
+    schedule = np.asarray(build_schedule(num_steps), bool)
+    leaves, structure = jax.tree.flatten(_start(logdensity, position, len(position) ** -0.25, not dense_mass))
+
+    def one_step(number: int, progress: Any) -> Any:
+        carry = _step(logdensity, key, number, *schedule[number], jax.tree.unflatten(structure, progress[0]))
+        position = np.asarray(carry.state.position)  # which waits for the step, so that Ctrl-C is heard
+        return jax.tree.leaves(carry), [*progress[1], position] if number in visits else progress[1]
+
+    leaves, visited = resumable_loop("window", num_steps, one_step, (leaves, []))
+    _, averaging, mass = jax.device_get(jax.tree.unflatten(structure, leaves))
+    parameters = {"step_size": np.exp(averaging.log_step_size_avg), "inverse_mass_matrix": mass.inverse_mass_matrix}
+    return parameters, dict(zip(sorted(visits), visited, strict=True))
 
 
 def _suits_centring(fit: Approximation, k: int) -> bool:
@@ -81,7 +139,8 @@ def plan_nuts(
     centered: Annotated[bool | None, SWITCH] = None,
 ) -> Plan:
     """Tune NUTS. `centered` sets the form of every group term; by default each gets the one that its data favour."""
-    warmup, entries = warmup_steps(warmup), math.prod(model.rows.design.shape)
+    warmup = _DEFAULT_STEPS if warmup is None else max(warmup, _LEAST_STEPS)
+    entries = math.prod(model.rows.design.shape)
     if vectorize is None:
         # Under `vmap` every chain waits for the longest trajectory, which on a CPU pays only if they share long passes.
         is_shared = len(model.names) >= 32 if model.groups else entries > _CACHED_ENTRIES

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from cdajax.kernels.chains import Sampler
+from cdajax.models import Approximation, Model, Position
 from cdajax.models.approximation.modes import MOST_MODES
-from cdajax.models.approximation.normal import Approximation
-from cdajax.models.model import Model, Position
 from cdajax.random.streams import host_generator
 
 _OVERDISPERSION = 1.5
@@ -49,18 +48,9 @@ def dispersed_starts(
 
 
 class Tuned(NamedTuple):
-    """The kernel that warm-up chose, as a `plan` with no starts yet, and what was learnt on the way.
+    """A `plan` with no starts yet, a warmed-up `position`, and the `fit` to start chains from.
 
-    Attributes
-    ----------
-    position
-        That of a warmed-up chain.
-    fit
-        The approximation to start chains from.
-    info
-        What `cdajax.calibration_adaptation` reports.
-    pilot
-        The last `Pilot`, if the kernel's cost can be told from one.
+    `info` is what `cdajax.calibration_adaptation` reports. There is a `pilot` if one can tell the kernel's cost.
     """
 
     plan: Plan

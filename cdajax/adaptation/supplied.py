@@ -13,7 +13,7 @@ from cdajax.adaptation.plan import Plan, dispersed_starts
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.lanes import without_deadlock
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import SWITCH
 from cdajax.random.streams import fast_key
 

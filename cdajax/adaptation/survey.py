@@ -11,10 +11,10 @@ from scipy.special import chdtri
 
 from cdajax.calibration.compression import select_rows
 from cdajax.calibration.expansion import Expansion, keep_rows
+from cdajax.models import Model, Rows
 from cdajax.models.approximation.laplace import expand_model
 from cdajax.models.likelihood import Quadratic
-from cdajax.models.model import Model
-from cdajax.models.rows import Rows, map_over_rows
+from cdajax.models.rows import map_over_rows
 from cdajax.runtime.arrays import Leaf
 
 # Nested balls, by the share of a normal that lies outside each, and a guess at the share of steps that each one

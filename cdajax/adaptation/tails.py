@@ -15,9 +15,9 @@ from jax import Array
 from cdajax.adaptation.survey import Survey
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP, Lines
+from cdajax.models import Model
 from cdajax.models.approximation.modes import prior_terms
-from cdajax.models.model import Model
-from cdajax.runtime.compiler import jit_with_option
+from cdajax.runtime.compiler import briefly_used
 
 # Up to this skewness, which takes about 70 events, a normal passes the test below.
 _HARMLESS_SKEW = 0.12
@@ -147,14 +147,9 @@ def _falls(model: Model, calibration: Calibration, directions: Array) -> tuple[A
     return near.reshape(2, -1).min(axis=0), far.reshape(2, -1).min(axis=0)
 
 
-_optimised_falls = jax.jit(_falls)
-
-
 def probe_tails(model: Model, calibration: Calibration, directions: np.ndarray) -> Tails:
     """Compare the surrogate with the posterior on both sides of each direction."""
-    program = _optimised_falls
-    if math.prod(model.rows.design.shape) <= _SMALL_DESIGN:
-        program = jit_with_option(_falls, (), "xla_backend_optimization_level", 0)
+    program = briefly_used(_falls, (), math.prod(model.rows.design.shape) <= _SMALL_DESIGN)
     near, far = np.zeros((2, len(directions)))
     for first in range(0, len(directions), _LINES_AT_ONCE):
         index = np.minimum(first + np.arange(_LINES_AT_ONCE), len(directions) - 1)

@@ -10,8 +10,8 @@ from jax import Array
 from cdajax.adaptation.survey import ROWS_PER_ROUGHNESS, Survey, power_of_two, remainder_bounds
 from cdajax.calibration.expansion import third_derivatives
 from cdajax.kernels.judges.thinning import Thinning
-from cdajax.models.model import Model
-from cdajax.models.rows import Rows, reduce_over_rows
+from cdajax.models import Model, Rows
+from cdajax.models.rows import reduce_over_rows
 from cdajax.random.poisson import RATES
 from cdajax.runtime.arrays import Leaf, aligned_empty, host_blocks
 

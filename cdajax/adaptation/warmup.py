@@ -11,7 +11,7 @@ from cdajax.adaptation.nuts import plan_nuts
 from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, cda_cost, gradient_cost, run_pilot
 from cdajax.adaptation.plan import Plan, Tuned, dispersed_starts
 from cdajax.errors import InputError
-from cdajax.models.model import Model, Position
+from cdajax.models import Model, Position
 from cdajax.options import check_options
 from cdajax.random.streams import split_on_host
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.models import Rows, sum_over_rows
 from cdajax.runtime.linear_algebra import eigh
-from cdajax.terms.design import Design
+from cdajax.terms import Design
 
 _RIDGE = 1e-3
 _CAPPING_ROUNDS = 12

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.models import likelihood
+from cdajax.models import Model, Rows, likelihood, sum_over_rows
 from cdajax.models.differences import loss_rise
 from cdajax.models.likelihood import Quadratic
-from cdajax.models.model import Model
-from cdajax.models.rows import Rows, sum_over_rows
 from cdajax.runtime.arrays import Leaf
 
 

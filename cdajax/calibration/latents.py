@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.errors import InputError, suggest
 from cdajax.families.base import Derivatives
 from cdajax.random.inverse_gaussian import tilt_root, tilted_inverse_gaussian
 from cdajax.random.noise import box_muller, open_uniforms
@@ -54,7 +53,7 @@ class Latent:
     def __reduce__(self) -> tuple:
         """Pickle by name, so that it comes back as the same object and shares compiled programs."""
         names = [name for name, latent in LATENTS.items() if latent == self]
-        return (find_latent, (names[0],)) if names else (Latent, tuple(vars(self).values()))
+        return (_find_latent, (names[0],)) if names else (Latent, tuple(vars(self).values()))
 
 
 def _ratios(derivatives: Derivatives) -> tuple[Array, Array, Array]:
@@ -121,7 +120,5 @@ POLYA_GAMMA = Latent(
 LATENTS = {"inverse_gaussian": INVERSE_GAUSSIAN, "polya_gamma": POLYA_GAMMA}
 
 
-def find_latent(name: str) -> Latent:
-    if name not in list(LATENTS):
-        raise InputError(f"There is no latent {name!r}. {suggest(name, LATENTS)}")
+def _find_latent(name: str) -> Latent:
     return LATENTS[name]

@@ -12,13 +12,11 @@ import numpy as np
 
 from cdajax.calibration.latents import INVERSE_GAUSSIAN
 from cdajax.families.base import Derivatives
-from cdajax.models.approximation.nesting import eliminate, find_parents
-from cdajax.models.approximation.normal import Approximation
+from cdajax.models import Approximation, Model
+from cdajax.models.approximation.elimination import eliminate, find_parents
 from cdajax.models.approximation.variational import derivatives_at
-from cdajax.models.model import Model
 from cdajax.runtime.arrays import Leaf
-from cdajax.terms.design import Design
-from cdajax.terms.levels import Levels
+from cdajax.terms import Design, Levels
 
 _ROUNDING = 1e-11
 # First-order theory gives 1, which overshoots for the most skewed levels.
@@ -108,8 +106,7 @@ def _surrogate(model: Model, k: int, parents: Container[int], fit: Approximation
     spread = np.sqrt(sum(others, np.zeros_like(eta)) * np.maximum(1 - own_share, 0))
     rows = derivatives_at(model, fit.theta, eta, spread)
     summed = _by_level(term, rows)
-    with jax.enable_x64(True), jax.core.eval_context():
-        shape, tilt, gain = jax.device_get(_match(summed))
+    shape, tilt, gain = jax.device_get(_match(summed))
     # A level that the data do not see has no surrogate, and is proposed from its prior.
     is_seen = shape > 0
     gain = np.where(is_seen, gain, 0)

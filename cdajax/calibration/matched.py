@@ -3,27 +3,29 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cdajax.calibration.compression import restore_hessian, select_rows
-from cdajax.calibration.latents import Latent, find_latent
+from cdajax.calibration.latents import LATENTS, Latent
 from cdajax.errors import InputError
-from cdajax.models import likelihood
-from cdajax.models.model import Model, Position, check_model
-from cdajax.models.rows import Rows, map_over_rows
-from cdajax.models.stamps import Stamp
-from cdajax.options import check_count
-from cdajax.runtime.compiler import jit_with_option
-from cdajax.runtime.forks import check_not_forked
+from cdajax.models import Model, Position, Rows, Stamp, check_model, likelihood
+from cdajax.models.rows import map_over_rows
+from cdajax.options import Option, checked, from_zero, one_of
+from cdajax.runtime.compiler import briefly_used
 from cdajax.runtime.linear_algebra import cholesky, solve_triangular
 from cdajax.runtime.manual_axes import call_locally
 
 _MOST_LEVERAGE = 5.0
 _MOST_RELAXATION = 0.5
 _SMALL_DESIGN = 2_000_000
+
+DEFAULT_LATENT = "inverse_gaussian"
+LatentName = Annotated[str, Option(one_of(*LATENTS))]
+Size = Annotated[int | None, Option(from_zero)]
 
 
 @jax.tree_util.register_dataclass
@@ -54,8 +56,9 @@ class Calibration:
         return rows.sum() + whitened @ (self.gradient + self.precision @ whitened / 2)
 
 
+@checked
 def calibrate(
-    model: Model, position: Position, *, latent: str = "inverse_gaussian", size: int | None = None
+    model: Model, position: Position, *, latent: LatentName = DEFAULT_LATENT, size: Size = None
 ) -> Calibration:
     """Build the surrogate likelihood that `cda` proposes from, matched to the model at `position`.
 
@@ -77,20 +80,17 @@ def calibrate(
     >>> calibration = cdajax.calibrate(model, model.initial_position())
     >>> algorithm = cdajax.cda(model, calibration)
     """
-    check_not_forked()
     check_model(model)
     if model.groups:
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
-    size = min(max(32 * len(model.names), 128), 2048) if size is None else check_count("size", size, least=0)
-    return call_locally(partial(_calibrate, latent=find_latent(latent), size=size), model, position)
+    size = min(max(32 * len(model.names), 128), 2048) if size is None else size
+    return call_locally(partial(_calibrate, latent=LATENTS[latent], size=size), model, position)
 
 
 def calibrate_once(model: Model, position: Position, latent: str, size: int) -> Calibration:
-    """Do `calibrate`, outside any `jit`. On a small design, optimising the program takes longer than running it."""
-    program = _calibrate
-    if math.prod(model.rows.design.shape) <= _SMALL_DESIGN:
-        program = jit_with_option(_calibrate, ("latent", "size"), "xla_backend_optimization_level", 0)
-    return program(model, position, latent=find_latent(latent), size=size)
+    """Do `calibrate`, outside any `jit`."""
+    program = briefly_used(_calibrate, ("latent", "size"), math.prod(model.rows.design.shape) <= _SMALL_DESIGN)
+    return program(model, position, latent=LATENTS[latent], size=size)
 
 
 def _match_rows(

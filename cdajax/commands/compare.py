@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import cdajax
-from cdajax.errors import InputError, as_spreadsheet_text, one_line, printable
+from cdajax.errors import as_spreadsheet_text, one_line, printable
 from cdajax.runtime.paths import replacing
 
 # The columns that are printed, with their headings and formats.
@@ -45,15 +45,10 @@ def _write(table: Any, folder: Path) -> None:
 
     cells = table.map(lambda value: as_spreadsheet_text(value) if isinstance(value, str) else value)
     figure = cdajax.plot_efficiency(table, Figure())
-    try:
-        with replacing(folder / "compare.csv") as partial:
-            cells.to_csv(partial, index=False, quoting=csv.QUOTE_NONNUMERIC)  # some spreadsheets cut cells at a ;
-        with replacing(folder / "efficiency.png") as partial:
-            figure.savefig(partial, format="png", dpi=150)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error}. Put that right and run again: cells are reused."
-        ) from None
+    with replacing(folder / "compare.csv") as partial:
+        cells.to_csv(partial, index=False, quoting=csv.QUOTE_NONNUMERIC)  # some spreadsheets cut cells at a ;
+    with replacing(folder / "efficiency.png") as partial:
+        figure.savefig(partial, format="png", dpi=150)
     print(printable(f"Wrote {folder / 'compare.csv'} and {folder / 'efficiency.png'}"))
 
 
@@ -65,8 +60,7 @@ def compare(
 ) -> None:
     """Measure samplers side by side, over chain counts and seeds. Run it again to go on after an interruption."""
     from cdajax.commands.config import read_config
-    from cdajax.commands.job import load_model
-    from cdajax.commands.study import Comparison
+    from cdajax.commands.job import Comparison, load_model
 
     study = read_config(config, Comparison)
     folder = out or study.out or Path("cdajax-compare")

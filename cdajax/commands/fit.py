@@ -12,7 +12,7 @@ import cdajax
 from cdajax.commands.flags import with_flags
 from cdajax.commands.hosts import joined, requeueing, use_compilation_cache
 from cdajax.errors import FitWarning, InputError
-from cdajax.options import Modelling, Reading, Settings
+from cdajax.options import Hosts, Modelling, Reading, Settings, check_options
 
 if TYPE_CHECKING:
     from cdajax.commands.job import Job
@@ -73,19 +73,14 @@ def fit(
     _carry_out(_as_job(flags | {"data": data, "formula": formula, "out": out, "keep": flags["keep"] or None}))
 
 
-def run(
-    config: Annotated[Path, typer.Argument(help="A TOML file whose keys are the options of `fit`.")],
-    coordinator: Annotated[str | None, typer.Option(help="HOST:PORT of process 0. Slurm supplies it.")] = None,
-    num_processes: Annotated[int | None, typer.Option(min=1, help="How many there are. Slurm supplies it.")] = None,
-    process_id: Annotated[int | None, typer.Option(min=0, help="Which one this is. Slurm supplies it.")] = None,
-) -> None:
+@with_flags(Hosts)
+def run(config: Annotated[Path, typer.Argument(help="A TOML file with the options of `fit`.")], **flags: Any) -> None:
     """Run a job file, on one host or many. Status 75 means that it was stopped, and that running it again resumes."""
     from cdajax.commands.config import read_config
     from cdajax.commands.job import Job
 
-    flags = {"coordinator": coordinator, "num_processes": num_processes, "process_id": process_id}
-    job = read_config(config, Job)
-    _carry_out(job.model_copy(update={name: value for name, value in flags.items() if value is not None}))
+    given = {name: value for name, value in check_options(Hosts, flags).items() if value is not None}
+    _carry_out(read_config(config, Job).model_copy(update=given))
 
 
 @with_flags(Settings, "chains", "draws", "seed", "sampler", chains=16)

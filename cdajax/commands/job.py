@@ -1,17 +1,14 @@
-"""What `cdajax fit` and `cdajax run` are asked to do."""
+"""What `cdajax fit`, `run` and `compare` are asked to do."""
 
 import warnings
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, field_validator
 
 import cdajax
 from cdajax.commands.config import ConfigPath, Section, section
 from cdajax.errors import InputError
-from cdajax.options import Modelling, Reading, Settings
-
-Count = Annotated[int, Field(ge=1)]
-Index = Annotated[int, Field(ge=0)]
+from cdajax.options import DEFAULT, Hosts, Modelling, Reading, Settings
 
 _PRIORS = {"normal": "Normal", "student_t": "StudentT", "flat": "Flat"}
 _PRIORS |= {"half_student_t": "HalfStudentT", "flat_variance": "FlatVariance"}
@@ -51,14 +48,46 @@ class ModelOptions(section(Reading, Modelling)):  # type: ignore[misc]
     group_prior: GroupPriorOptions | None = None
 
 
-class Job(section(Settings), ModelOptions):  # type: ignore[misc]
+class Job(section(Settings, Hosts), ModelOptions):  # type: ignore[misc]
     """A model, how to sample it, and where to run it and put the results."""
 
     out: ConfigPath
     cache: ConfigPath | None = None
-    coordinator: str | None = None
-    num_processes: Count | None = None
-    process_id: Index | None = None
+
+
+Numbers = Annotated[list[int], BeforeValidator(lambda given: given if isinstance(given, list) else [given])]
+
+
+class Entry(section(Settings)):  # type: ignore[misc]
+    """The keywords of `cdajax.sample` for one label. The sampler is the label, unless it is named."""
+
+    chains: Numbers | None = None
+    seed: Numbers | None = None
+
+
+class Comparison(ModelOptions):
+    """A model, the keywords of `cdajax.compare`, and where to put the results."""
+
+    samplers: dict[str, Entry]
+    chains: Numbers = [DEFAULT.chains]
+    seeds: Numbers = [DEFAULT.seed]
+    draws: int = DEFAULT.draws
+    warmup: int | None = None
+    reference: str | None = None
+    save_draws: bool = False
+    out: ConfigPath | None = None
+
+    @field_validator("samplers", mode="before")
+    @classmethod
+    def _as_tables(cls, given: Any) -> dict[str, Any]:
+        from cdajax.comparing.grid import label_entries
+
+        if not isinstance(given, str | list | dict):
+            raise InputError(f"It is {given!r}, but it should be a list of names, or a table for each label.")
+        if isinstance(given, list):  # where a table's label cannot stand for its sampler
+            given = [{"sampler": "auto"} | entry if isinstance(entry, dict) else entry for entry in given]
+        entries = label_entries(given)
+        return {label: entry if isinstance(entry, dict) else {"sampler": entry} for label, entry in entries.items()}
 
 
 def load_model(options: ModelOptions) -> "cdajax.Model":

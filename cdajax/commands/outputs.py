@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from cdajax.errors import InputError, one_line
+from cdajax.errors import one_line
 from cdajax.inference.saved_fits import save
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize, write_csv
 from cdajax.report.verdict import Verdict, describe, judge
 
@@ -62,8 +62,6 @@ def write_outputs(model: Model, result: Any, folder: Path) -> None:
         save(model, result, folder)
         table = summarize(result)
         write_csv(table, folder / "summary.csv")
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error}. Free some space, or choose another --out.") from None
     finally:  # with a full disk, the screen is all that is left of the fit
         table = summarize(result) if table is None else table
         verdict = judge(model, result, table)

@@ -1,5 +1,6 @@
 """Running one cell, or finding it finished."""
 
+import textwrap
 import warnings
 from typing import Any
 
@@ -10,16 +11,11 @@ from cdajax.comparing.programs import Program, prepare
 from cdajax.comparing.stopwatch import Stopwatch, stopwatch
 from cdajax.comparing.store import Store
 from cdajax.errors import FitWarning
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.precision import in_precision
 from cdajax.sampling.sample import sample
 
 _LONGEST_REASON = 500
-
-
-def _why(error: Exception) -> str:
-    text = " ".join(f"{type(error).__name__}: {error}".split())
-    return text if len(text) <= _LONGEST_REASON else text[:_LONGEST_REASON] + "..."
 
 
 class Runner:
@@ -38,7 +34,8 @@ class Runner:
         try:
             return row | self._find_or_run(cell)
         except Exception as error:
-            return row | {"status": "failed", "reason": _why(error)}
+            reason = textwrap.shorten(f"{type(error).__name__}: {error}", _LONGEST_REASON, placeholder="...")
+            return row | {"status": "failed", "reason": reason}
 
     def _find_or_run(self, cell: Cell) -> dict[str, Any]:
         keywords, program = cell.keywords, None

@@ -14,9 +14,8 @@ from cdajax.comparing.grid import Cell, plan_cells
 from cdajax.comparing.measures import Estimates, disagreement, measure
 from cdajax.comparing.store import Store
 from cdajax.errors import FitWarning, InputError, check_names, printable
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import DEFAULT
-from cdajax.runtime.forks import check_not_forked
 
 _COLUMNS = (
     *("label", "sampler", "chains", "seed", "draws", "status", "reason", "approximate"),
@@ -131,7 +130,6 @@ def compare(
     0  mala       4     0     ok
     1  mala       4     1     ok
     """
-    check_not_forked()
     cells = plan_cells(model, samplers, chains, seeds, draws, warmup)
     known = _check_reference(reference, model, cells)
     if not isinstance(save_draws, bool | np.bool_) or (save_draws and folder is None):

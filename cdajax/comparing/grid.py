@@ -10,7 +10,7 @@ import numpy as np
 from cdajax.adaptation import supplied
 from cdajax.comparing.measures import is_level
 from cdajax.errors import InputError
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import DEFAULT, Check, check_seed, from_one
 from cdajax.sampling.settings import check_settings
 

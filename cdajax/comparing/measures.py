@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cdajax.sampling.diagnostics import as_table, checked_levels, convergence
+from cdajax.sampling.diagnostics import LEAST_DRAWS, as_table, checked_levels, convergence, stuck_chains
 from cdajax.sampling.result import import_arviz
 
 # For each statistic, such as "mean of hour": its estimate and its Monte Carlo standard error.
 Estimates = dict[str, list[float]]
-
-_LEAST_DRAWS = 4
 
 
 def is_level(variable: str) -> bool:
@@ -69,16 +67,6 @@ def _level_ess(posterior: Any) -> float:
     return float(table[["ess_bulk", "ess_tail"]].min(axis=1).median())
 
 
-def _stuck(names: list[str], draws: np.ndarray) -> str:
-    """Say which chains never moved, if any."""
-    is_still = (draws == draws[:, :1]).all(axis=1)
-    if not is_still.any():
-        return ""
-    still_chains = is_still[is_still.any(axis=1)]
-    where = "" if still_chains.all() else f" in `{names[is_still.sum(axis=0).argmax()]}` or another parameter"
-    return f"{len(still_chains)} of {len(draws)} chains never moved{where}."
-
-
 def measure(result: Any, superchains: int) -> dict[str, Any]:
     """Return a result's status and mixing, under the names of the table's columns, and its `estimates`."""
     names, draws = main_parameters(result.posterior)
@@ -90,8 +78,8 @@ def measure(result: Any, superchains: int) -> dict[str, Any]:
         found["divergences"] = int(stats["diverging"].sum())
     if not np.isfinite(draws).all():
         return found | {"status": "failed", "reason": "Some draws are not finite numbers."}
-    if draws.shape[1] < _LEAST_DRAWS:
-        return found | {"reason": f"With under {_LEAST_DRAWS} draws in a chain, mixing cannot be measured."}
+    if draws.shape[1] < LEAST_DRAWS:
+        return found | {"reason": f"With under {LEAST_DRAWS} draws in a chain, mixing cannot be measured."}
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of chains that outnumber their draws, or have no variance
@@ -99,6 +87,6 @@ def measure(result: Any, superchains: int) -> dict[str, Any]:
         found |= {name: float(table[name].min(skipna=False)) for name in ("ess_bulk", "ess_tail")}
         found |= {"r_hat": float(table["r_hat"].max(skipna=False)), "nested_r_hat": nested_r_hat(draws, superchains)}
         found["level_ess"] = _level_ess(result.posterior)
-        if reason := _stuck(names, draws):
-            return found | {"status": "stuck", "reason": reason}
+        if reason := stuck_chains(names, draws):
+            return found | {"status": "stuck", "reason": f"{reason}."}
         return found | {"estimates": estimates(names, draws)}

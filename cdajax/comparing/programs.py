@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 from cdajax.adaptation.supplied import Supplied, adapt_interface, build_algorithm
 from cdajax.comparing.stopwatch import Stopwatch, stopwatch
 from cdajax.errors import InputError
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.precision import in_precision
 from cdajax.sampling.checkpoints.identity import digest
 from cdajax.sampling.settings import default_dtype

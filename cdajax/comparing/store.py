@@ -13,7 +13,7 @@ import numpy as np
 
 from cdajax.errors import InputError
 from cdajax.inference.saved_fits import FILE_NAME, save
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.paths import replacing
 from cdajax.sampling.checkpoints.identity import digest, fingerprint
 from cdajax.sampling.result import versions

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
-from cdajax.families.distributions import Distribution
+from cdajax.runtime.forks import check_not_forked
 
 
 class Derivatives(NamedTuple):
@@ -23,6 +25,48 @@ class Derivatives(NamedTuple):
     curvature: Array
     third: Array
     flat_distance: Array
+
+
+LARGEST_RATE = 1e18  # a larger count would not fit in 64 bits
+
+Streams = Callable[[str], np.random.Generator]
+
+
+class Distribution(NamedTuple):
+    """How outcomes fall about their `means` (rows, draws), on the host. A `dispersion` has shape (draws,).
+
+    Attributes
+    ----------
+    draw
+        ``(streams, means, trials, *dispersion)``: random outcomes. `trials` (rows,) may be None. Each call of a
+        generator takes a stream of its own name, so that blocks of rows of any size give the same draws.
+    log_constant
+        ``(y, size)``: what the family's losses leave out of the log probability of `y`.
+    excess
+        ``(*dispersion)``: the c for which one trial or row has the variance μ + cμ².
+    """
+
+    draw: Callable[..., np.ndarray]
+    log_constant: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    excess: Callable[..., Any]
+
+
+def _draw_binomial(streams: Streams, means: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+    if trials is None:
+        return (streams("counts").random(means.shape) < means).astype(np.int64)
+    return streams("counts").binomial(trials.astype(np.int64)[:, None], means)
+
+
+def _log_choose(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return np.where((y > 0) & (y < size), -np.log1p(size) - special.betaln(size - y + 1, y + 1), 0)
+
+
+BINOMIAL = Distribution(_draw_binomial, _log_choose, excess=lambda: -1.0)
+POISSON = Distribution(
+    draw=lambda streams, means, trials: streams("counts").poisson(np.minimum(means, LARGEST_RATE)),
+    log_constant=lambda y, size: -special.gammaln(y + 1),
+    excess=lambda: 0.0,
+)
 
 
 @dataclass(frozen=True)
@@ -84,6 +128,21 @@ class Family:
     takes_exposure: bool
     dispersion: Dispersion | None = None
     cubic_bound: Callable[..., Array] | None = None
+
+    def response(self, eta: np.ndarray) -> np.ndarray:
+        """Return `mean` on the host: the probability of an event in one trial, or the expected count."""
+        return _in_float64(self.mean, eta)
+
+    def log_probability(self, eta: np.ndarray, y: np.ndarray, size: np.ndarray, *extra: np.ndarray) -> np.ndarray:
+        """Return the log probability of `y` on the host, with the constants that the loss leaves out."""
+        value = self.distribution.log_constant(y, size) - _in_float64(self.loss, eta, y, size, *extra)
+        return value if self.dispersion is None else value - _in_float64(self.dispersion.count_loss, y, *extra)
+
+
+def _in_float64(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
+    check_not_forked()
+    with jax.enable_x64(True):
+        return np.asarray(jax.jit(function)(*arrays))
 
 
 def capped_exp(x: Array) -> Array:

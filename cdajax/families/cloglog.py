@@ -9,8 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.families.base import Derivatives, Family, capped_exp, exp_remainder
-from cdajax.families.distributions import BINOMIAL
+from cdajax.families.base import BINOMIAL, Derivatives, Family, capped_exp, exp_remainder
 
 _SERIES_BELOW = 0.02
 _CERTAIN_ABOVE = 80.0

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.families.base import Derivatives, Family, exp_remainder
-from cdajax.families.distributions import BINOMIAL
+from cdajax.families.base import BINOMIAL, Derivatives, Family, exp_remainder
 
 # The largest next term of the softplus's series, by the degree of the expansion.
 _NEXT_TERM = {2: 1 / (6 * math.sqrt(3)) / 6, 3: 1 / 8 / 24}

@@ -12,8 +12,16 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from cdajax.families import logit
-from cdajax.families.base import Derivatives, Dispersion, Family, exp_remainder
-from cdajax.families.distributions import LARGEST_RATE, POISSON, Distribution, Streams
+from cdajax.families.base import (
+    LARGEST_RATE,
+    POISSON,
+    Derivatives,
+    Dispersion,
+    Distribution,
+    Family,
+    Streams,
+    exp_remainder,
+)
 
 _STIRLING_ABOVE = 50.0
 

@@ -6,8 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.families.base import Derivatives, Family, capped_exp, exp_remainder
-from cdajax.families.distributions import POISSON
+from cdajax.families.base import POISSON, Derivatives, Family, capped_exp, exp_remainder
 
 
 def loss(eta: Array, y: Array, size: Array) -> Array:

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from cdajax.families.base import Derivatives, Family, exp_remainder
-from cdajax.families.distributions import BINOMIAL
+from cdajax.families.base import BINOMIAL, Derivatives, Family, exp_remainder
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 

@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdajax.errors import InputError, suggest
+from cdajax.errors import InputError, check_names
+from cdajax.formulas.column_types import conform, learn_type
 from cdajax.formulas.inputs import Inputs, complete_data
 from cdajax.formulas.new_table import resolve_sources, some_places
 from cdajax.formulas.recipe import Recipe
 from cdajax.models.groupings import by_name, is_column, is_slope
 from cdajax.models.observations import real_array
-from cdajax.tables.column_types import conform, learn_type
 from cdajax.tables.frames import Places, as_series, column_names, require_columns, take_columns
 from cdajax.tables.levels import LevelFinder
 from cdajax.tables.values import as_categories, as_numbers, check_finite
-from cdajax.terms.design import Design
-from cdajax.terms.levels import Levels
-from cdajax.terms.sparse import as_term
+from cdajax.terms import Design, Levels, as_term
 
 
 def group_columns(recipe: Recipe) -> dict[str, tuple[str, str | None]]:
@@ -28,13 +26,6 @@ def group_columns(recipe: Recipe) -> dict[str, tuple[str, str | None]]:
         covariate, bar, factor = name.rpartition("|")
         columns[name] = (factor, covariate) if group.is_slope and bar else (name, None)
     return columns
-
-
-def _by_term(recipe: Recipe, groups: Any) -> dict[str, Any]:
-    groups = {str(name): values for name, values in by_name(groups, next(iter(recipe.groups))).items()}
-    for name in groups.keys() - recipe.groups.keys():
-        raise InputError(f"`groups` names {name!r}, which is not a group term. {suggest(name, recipe.groups)}")
-    return groups
 
 
 def _one_per_row(values: Any, what: str, rows: int) -> pd.Series:
@@ -60,7 +51,9 @@ class NewArrays:
             data[name] = _one_per_row(take_columns(table, [name])[0][name], repr(name), len(places))
         self._finders = {}
         if "groups" in parts and recipe.groups:
-            groups = {} if given.get("groups") is None else _by_term(recipe, given["groups"])
+            named = {} if given.get("groups") is None else by_name(given["groups"], next(iter(recipe.groups)))
+            groups = {str(name): values for name, values in named.items()}
+            check_names("In `groups`, there is no group term", groups, recipe.groups)
             for name, group in recipe.groups.items():
                 data |= self._take_group(name, groups.get(name), table, places)
                 self._finders[name] = LevelFinder(group.levels)

@@ -13,10 +13,10 @@ from cdajax.errors import InputError
 from cdajax.families import find_family
 from cdajax.families.base import Family
 from cdajax.formulas.recipe import GroupLevels, Recipe, Training, find_sources, row_labels
+from cdajax.models import Model
 from cdajax.models.construction import build_model
 from cdajax.models.groupings import check_groups
-from cdajax.models.model import Model
-from cdajax.models.observations import Source, check_column, check_matrix, check_observations
+from cdajax.models.observations import Choice, Source, check_matrix, check_observations
 from cdajax.models.priors.coefficients import Prior
 from cdajax.models.priors.scales import GroupPrior
 from cdajax.options import Modelling
@@ -84,21 +84,15 @@ def from_arrays(
     >>> cdajax.from_arrays([[1.0]] * 3, [0, 4, 1], family="poisson", groups={"site": ["b", "a", "c"]})
     Model(poisson, log link, coefficients: x0; groups: site (3 levels))
     """
-    name = family.name if isinstance(family, Family) else family
-    likelihood = find_family(name, link, [family])
+    chosen = _choose_family(family, link)
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
-    observations = check_observations(*check_matrix(X, names), y, columns, name, likelihood, Source())
+    observations = check_observations(*check_matrix(X, names), y, columns, chosen, Source())
     terms, labels = ([], {}) if groups is None else check_groups(groups, len(observations.y))
-    model = build_model(observations, terms, labels, likelihood, prior, group_prior, family_name=name)
+    model = build_model(observations, terms, labels, prior, group_prior)
     levels = {term.name: GroupLevels([labels[term.name]], term.covariate is not None) for term in terms}
-    arrays = {
-        role: check_column(role, value, len(observations.y), Source())
-        for role, value in columns.items()
-        if value is not None
-    }
     by_name = hasattr(X, "columns") and tuple(map(str, X.columns)) == observations.names
-    recipe = Recipe(observations.names, find_sources(columns, arrays), levels, by_name=by_name)
-    return _remember(model, recipe, y, arrays, row_labels(X))
+    recipe = Recipe(observations.names, find_sources(columns, observations.given), levels, by_name=by_name)
+    return _remember(model, recipe, y, observations.given, row_labels(X))
 
 
 def from_formula(
@@ -144,8 +138,7 @@ def from_formula(
     from cdajax.formulas.parquet import read_training_file
     from cdajax.formulas.training import read_training
 
-    name = family.name if isinstance(family, Family) else family
-    likelihood = find_family(name, link, [family])
+    chosen = _choose_family(family, link)
     if namespace is None:
         caller = sys._getframe(1)
         namespace = {**caller.f_globals, **caller.f_locals}
@@ -158,12 +151,18 @@ def from_formula(
         raise InputError("A formula with group terms needs a fixed effect too. Keep the intercept: remove the 0 or -1.")
     named = {key: value for key, value in columns.items() if isinstance(value, str)}
     source = Source(named | {"y": spell(parse_formula(formula).response)}, place)
-    observations = check_observations(design, names, y, arrays, name, likelihood, source)
-    model = build_model(observations, groups, levels, likelihood, prior, group_prior, family_name=name, formula=formula)
+    model = build_model(
+        check_observations(design, names, y, arrays, chosen, source), groups, levels, prior, group_prior
+    )
     labels = place.table_index if is_file else row_labels(frame)
     if place.kept is not None:
         labels = place.kept if labels is None else labels[place.kept]
     return _remember(model, recipe, y, arrays, labels)
+
+
+def _choose_family(family: str | Family, link: str | None) -> Choice:
+    name = family.name if isinstance(family, Family) else family
+    return name, find_family(name, link, [family])
 
 
 def _remember(model: Model, recipe: Recipe, y: Any, arrays: Mapping[str, Any], labels: Any) -> Model:

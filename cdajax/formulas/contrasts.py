@@ -14,10 +14,7 @@ from cdajax.formulas.language.formula import Product
 from cdajax.formulas.language.functions import Factor
 from cdajax.runtime.arrays import slices
 from cdajax.tables.limits import MAX_LEVELS, check_size
-from cdajax.terms.base import Term
-from cdajax.terms.design import Design
-from cdajax.terms.levels import Levels
-from cdajax.terms.sparse import as_term
+from cdajax.terms import Design, Levels, Term, as_term
 
 _BLOCK_CELLS = 2**17  # rows are filled a block at a time, so that temporaries stay in cache
 # From this many columns on, passes over a factor are faster by an index.

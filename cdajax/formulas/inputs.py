@@ -14,9 +14,7 @@ from cdajax.formulas.language.formula import Formula
 from cdajax.formulas.recipe import is_scalar
 from cdajax.tables.frames import Places, as_series, complete_rows
 from cdajax.tables.values import as_numbers, check_finite
-from cdajax.terms.base import Term
-from cdajax.terms.design import Design
-from cdajax.terms.levels import Levels
+from cdajax.terms import Design, Levels, Term
 
 
 class Inputs(NamedTuple):

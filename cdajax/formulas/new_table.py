@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cdajax.errors import InputError
+from cdajax.formulas.column_types import conform
 from cdajax.formulas.inputs import Inputs, assemble, complete_data
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.replayer import Replayer, columns_needed
 from cdajax.formulas.recipe import Recipe
-from cdajax.tables.column_types import conform
 from cdajax.tables.frames import Places, column_names, take_columns
 from cdajax.tables.levels import LevelFinder
 
@@ -67,16 +67,11 @@ class NewTable:
     """
 
     def __init__(
-        self,
-        recipe: Recipe,
-        frame: Any,
-        given: Mapping[str, Any] | None = None,
-        parts: Collection[str] = ("groups",),
-        drop_missing: bool = False,
+        self, recipe: Recipe, frame: Any, given: Mapping[str, Any], parts: Collection[str], drop_missing: bool
     ) -> None:
-        sources = resolve_sources(recipe, given or {}, parts)
+        sources = resolve_sources(recipe, given, parts)
         self.recipe, self._parsed = recipe, _wanted_formula(recipe, sources, parts)
-        wanted = table_columns(recipe, given or {}, parts)
+        wanted = table_columns(recipe, given, parts)
         data, places = take_columns(frame, wanted) if wanted else ({}, _count_rows(frame))
         for name in data.keys() & recipe.memory.columns.keys():
             data[name] = conform(data[name], recipe.memory.columns[name], name, places)

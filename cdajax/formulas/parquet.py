@@ -23,7 +23,7 @@ from cdajax.formulas.recipe import Memory, Recipe
 from cdajax.formulas.training import read_training
 from cdajax.tables.frames import Places
 from cdajax.tables.limits import MAX_LEVELS, check_size
-from cdajax.terms.base import map_rows, row_arrays
+from cdajax.terms import map_rows, row_arrays
 
 BLOCK_ROWS = 2**20
 

@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 
 from cdajax.errors import InputError
+from cdajax.formulas.column_types import learn_type
 from cdajax.formulas.inputs import Inputs, assemble, complete_data
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.learner import Learner
 from cdajax.formulas.language.syntax import name_of, names_in
 from cdajax.formulas.recipe import GroupLevels, Recipe, find_sources
-from cdajax.tables.column_types import learn_type
 from cdajax.tables.frames import Places, as_series, column_names, take_columns
 
 

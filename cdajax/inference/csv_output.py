@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdajax.errors import InputError, as_spreadsheet_text
+from cdajax.errors import as_spreadsheet_text
 from cdajax.inference.predictions import STATISTICS, predicted_blocks, summarise
 from cdajax.inference.predictor import Predictor
 from cdajax.inference.sources import NewRows
@@ -34,14 +34,10 @@ def write_predictions(
     names = [as_spreadsheet_text(f"{name}_id" if name in own else name) for name in ids]
     # Quoted, an id stays one cell in a spreadsheet that cuts lines at semicolons or tabs.
     style: dict[str, Any] = {"quoting": csv.QUOTE_NONNUMERIC if ids else csv.QUOTE_MINIMAL, "lineterminator": "\n"}
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-            for some, values in predicted_blocks(predictor, rows, kind):
-                positions = rows.positions[some]
-                labels = [_as_text(column.iloc[positions]) for column in ids.values()]
-                columns = [positions, *labels, *summarise(values, interval).T, *values[:, chosen].T]
-                header = [own[0], *names, *own[1:]] if some.start == 0 else False
-                pd.DataFrame(dict(enumerate(columns))).to_csv(file, header=header, index=False, **style)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error}. Free some space, or choose another --out.") from None
+    with replacing(path, makes_folder=True) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        for some, values in predicted_blocks(predictor, rows, kind):
+            positions = rows.positions[some]
+            labels = [_as_text(column.iloc[positions]) for column in ids.values()]
+            columns = [positions, *labels, *summarise(values, interval).T, *values[:, chosen].T]
+            header = [own[0], *names, *own[1:]] if some.start == 0 else False
+            pd.DataFrame(dict(enumerate(columns))).to_csv(file, header=header, index=False, **style)

@@ -10,12 +10,11 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from cdajax.errors import InputError
-from cdajax.inference.outcomes import log_probability
 from cdajax.inference.predictor import Predictor
 from cdajax.inference.results import allocate, groups_of
 from cdajax.inference.saved_fits import without_data
 from cdajax.inference.sources import TrainingRows, require_data
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.arrays import slices
 from cdajax.sampling.result import as_result, import_arviz, is_old_arviz
 
@@ -49,12 +48,13 @@ class _Pointwise:
 
     def blocks(self, positions: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         predictor, family = self.predictor, self.predictor.model.family
-        coefficients = self.rows.coefficients(predictor.beta)
+        coefficients, extra = self.rows.coefficients(predictor.beta), list(map(np.log, predictor.dispersion))
         for some in slices(len(positions), min(predictor.step, 2**21 // len(coefficients))):
             own = positions[some]
             block = self.rows.block(own)
             eta = predictor.linear(block, coefficients)
-            values = log_probability(family, eta, self.rows.y[own], block.rows.size, *predictor.dispersion)
+            size = np.ones(len(own)) if block.rows.size is None else block.rows.size
+            values = family.log_probability(eta, self.rows.y[own, None], size[:, None], *extra)
             yield some, values if self.weights is None else values * self.weights[own, None]
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,13 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cdajax.errors import FitWarning, InputError, suggest
-from cdajax.inference import outcomes
+from cdajax.errors import FitWarning, InputError, check_names
 from cdajax.inference.predictor import Block, Predictor, generator
 from cdajax.inference.results import allocate
 from cdajax.inference.saved_fits import SavedModel, without_data
 from cdajax.inference.sources import NewRows, TrainingRows, require_data
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.arrays import slices
 
 KINDS = ("response", "link", "expected", "outcome")
@@ -26,8 +25,7 @@ _DESIGN_CELLS = 2**21  # of the design matrix, made at once
 
 def parts_for(kind: str, group_effects: bool) -> list[str]:
     """Return what a prediction needs of new data: the `parts` of `cdajax.formulas.new_table.NewTable`."""
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise InputError(f"There is no kind of prediction {kind!r}. {suggest(kind, KINDS)}")
+    check_names("There is no kind of prediction", [kind], KINDS)
     return ["groups"] * bool(group_effects) + ["trials"] * (kind in ("expected", "outcome"))
 
 
@@ -54,7 +52,7 @@ def predicted_blocks(
         eta, trials = predictor.linear(block, coefficients), block.rows.size
         if kind == "link":
             return eta
-        means = outcomes.mean(family, eta)
+        means = family.response(eta)
         if kind == "outcome":
             return family.distribution.draw(streams, means, trials, *predictor.dispersion)
         return means * trials[:, None] if kind == "expected" and trials is not None else means

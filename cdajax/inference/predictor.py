@@ -11,7 +11,7 @@ import numpy as np
 from cdajax.errors import InputError
 from cdajax.inference.results import check_result
 from cdajax.inference.saved_fits import SavedModel
-from cdajax.models.rows import Rows
+from cdajax.models import Rows
 from cdajax.options import check_seed, from_one
 from cdajax.sampling.result import stored_name
 

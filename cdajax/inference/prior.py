@@ -11,7 +11,7 @@ from cdajax.inference.predictor import Predictor, generator
 from cdajax.inference.results import allocate
 from cdajax.inference.saved_fits import without_data
 from cdajax.inference.sources import TrainingRows, require_data
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import check_seed, from_one
 from cdajax.sampling.result import RESULT_FORMAT, as_dataset, as_result, versions
 
@@ -73,7 +73,9 @@ def sample_prior(model: Model, *, draws: int = 500, outcomes: bool = True, seed:
     groups = {"prior": as_dataset(variables, coords, model.labels())}
     about = model.description
     attrs = {"inference_library": "cdajax", "result_format": RESULT_FORMAT, "family": about.family, "link": about.link}
-    groups["prior"].attrs = attrs | {"seed": seed} | versions() | ({"formula": about.formula} if about.formula else {})
+    groups["prior"].attrs = (
+        attrs | {"seed": seed} | versions() | ({"formula": about.recipe.formula} if about.recipe.formula else {})
+    )
     if outcomes:
         rows = TrainingRows(model)
         cure = "Ask for fewer draws, or pass outcomes=False and give the result to cdajax.predict with `interval`."

@@ -17,7 +17,7 @@ from cdajax.families.base import Family
 from cdajax.formulas.json_form import read_recipe, write_recipe
 from cdajax.formulas.recipe import Recipe
 from cdajax.inference.results import check_result, groups_of
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.paths import replacing
 from cdajax.sampling.result import RESULT_FORMAT, as_result
 
@@ -92,12 +92,8 @@ def save(model: Model | SavedModel, result: Any, folder: str | os.PathLike[str])
     stored |= {"formulae_version": version("formulae"), **write_recipe(saved.recipe)}
     groups = {name: _with_storable_labels(group) for name, group in groups_of(result).items()}
     groups[_MODEL_GROUP] = xr.Dataset({"json": ((), np.array(json.dumps(stored), object))})
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with replacing(folder / FILE_NAME) as partial:
-            xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error}. Free some space, or choose another folder.") from None
+    with replacing(folder / FILE_NAME, makes_folder=True) as partial:
+        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
 
 
 def read_fit(folder: str | os.PathLike[str], namespace: Mapping[str, Any]) -> tuple[SavedModel, dict[str, xr.Dataset]]:

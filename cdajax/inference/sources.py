@@ -11,9 +11,8 @@ from cdajax.formulas.new_table import NewTable
 from cdajax.formulas.recipe import row_labels
 from cdajax.inference.predictor import Block
 from cdajax.inference.saved_fits import SavedModel, without_data
-from cdajax.models.model import Model
+from cdajax.models import Model, Rows
 from cdajax.models.observations import Source, check_roles, takes_trials
-from cdajax.models.rows import Rows
 
 
 def require_data(model: Model | SavedModel, cure: str) -> Model:
@@ -24,30 +23,17 @@ def require_data(model: Model | SavedModel, cure: str) -> Model:
 
 
 class TrainingRows:
-    """The user's rows, in their order, as they were before weighting and merging."""
+    """The user's rows, in their order, before weighting and merging. One `is_counted` if it has any size."""
 
     def __init__(self, model: Model, with_groups: bool = True) -> None:
         self._model, self._rows = model, model.rows if with_groups else model.rows._replace(groups=())
         self.training = without_data(model).recipe.training
-        self._own = self._model.origin or self._model.rows
-        self._has_trials = takes_trials(model.description.family, model.family)
-        self.count = len(self._own.y)
+        own = model.origin or model.rows
+        self.count = len(own.y)
         self.labels = np.arange(self.count) if self.training.labels is None else np.asarray(self.training.labels)
-
-    @property
-    def y(self) -> np.ndarray:
-        return np.asarray(self._own.y if self.training.y is None else self.training.y)
-
-    @property
-    def trials(self) -> np.ndarray | None:
-        if not self._has_trials:
-            return None
-        return np.asarray(self._own.size) if self.training.trials is None else self.training.trials
-
-    @property
-    def is_counted(self) -> np.ndarray:
-        """Which rows have some weight, trials and exposure."""
-        return np.asarray(self._own.size) > 0
+        self.y, self.is_counted = own.y if self.training.y is None else self.training.y, own.size > 0
+        trials = own.size if self.training.trials is None else self.training.trials
+        self.trials = trials if takes_trials(model.description.family, model.family) else None
 
     def merged(self, rows: Any) -> Any:
         """Return where the model keeps these rows."""

@@ -14,9 +14,7 @@ from jax import Array, lax
 
 from cdajax.errors import InputError
 from cdajax.kernels.steps import accept
-from cdajax.models.approximation.normal import Unknowns
-from cdajax.models.model import Model
-from cdajax.models.stamps import Stamp
+from cdajax.models import Model, Stamp, Unknowns
 from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf
 

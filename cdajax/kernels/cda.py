@@ -13,8 +13,7 @@ from jax import Array
 
 from cdajax.kernels.base import Flag, Info, Judge, Move, Point, repeat
 from cdajax.kernels.steps import as_algorithm
-from cdajax.models.model import Model, Position
-from cdajax.models.stamps import Stamp
+from cdajax.models import Model, Position, Stamp
 from cdajax.random.streams import branch, fast_key
 from cdajax.runtime.arrays import Leaf
 

@@ -11,7 +11,7 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.random.streams import as_key, key_words, substream
 
 # Pilot runs and sampling use the same length, so that they share one compiled program.

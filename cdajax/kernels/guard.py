@@ -16,8 +16,7 @@ from jax import Array
 from cdajax.kernels import cda
 from cdajax.kernels.base import Flag, Info, Judge, Move, Point, repeat, require
 from cdajax.kernels.cda import Moves, Sweeps
-from cdajax.models.model import Model
-from cdajax.models.stamps import Stamp
+from cdajax.models import Model, Stamp
 
 
 @dataclass(frozen=True)
@@ -28,10 +27,10 @@ class _Rescue(Move):
     moves: Moves
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
-        def rescue(point: Point) -> tuple[Point, Info]:
+        def rescue(_: Array, point: Point) -> tuple[Point, Info]:
             return Sweeps(self.moves)(key, model, judge, judge.evaluate(model, point.unknowns))
 
-        return repeat(jnp.int32(~jnp.asarray(self.is_own)), lambda _, point: rescue(point), point)
+        return repeat(jnp.int32(~jnp.asarray(self.is_own)), rescue, point)
 
 
 def _agree(first: Any, second: Any) -> Flag:

@@ -53,21 +53,11 @@ def _on_host(function: Any, *trees: Any) -> Any:
     return jax.tree.map(apply, *trees)
 
 
-def advance_in_lanes(
-    sampler: Sampler,
-    keys: Array,
-    states: Any,
-    first: int,
-    count: int,
-    thin: int,
-    length: int,
-    keep: tuple[str, ...] | None,
-    moments: Moments,
-) -> Stretch:
-    """Do what `advance` does, with as many threads as there are cores."""
-    device, steps = jax.default_device.value, (first, count, thin, length, keep)
+def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any) -> Stretch:
+    """Do what `advance` does with the same arguments, with as many threads as there are cores."""
+    (*steps, moments), count, device = arguments, arguments[1], jax.default_device.value
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
-        return advance(sampler, keys, states, *steps, moments)
+        return advance(sampler, keys, states, *arguments)
     lanes = count_lanes(len(keys)) if sampler.threaded else 1
     program = jit_with_option(inspect.unwrap(advance), ("length", "keep"), "xla_cpu_prefer_vector_width", 512)
 

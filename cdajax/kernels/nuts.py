@@ -10,13 +10,10 @@ from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
-from cdajax.models.approximation.normal import Unknowns
+from cdajax.models import Model, Position, Unknowns
 from cdajax.models.differences import loss_rise
-from cdajax.models.model import Model, Position
 from cdajax.runtime.arrays import Leaf, matmul, namespace
-from cdajax.terms.base import map_rows
-from cdajax.terms.dense import times
-from cdajax.terms.design import Design
+from cdajax.terms import Design, map_rows, times
 
 
 class NUTSState(NamedTuple):

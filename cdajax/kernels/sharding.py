@@ -12,8 +12,7 @@ import jax
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 from jax.experimental.custom_partitioning import custom_partitioning
-from jax.sharding import NamedSharding
-from jax.sharding import PartitionSpec as Spec
+from jax.sharding import NamedSharding, PartitionSpec as Spec
 
 from cdajax.runtime.manual_axes import call_locally, varying_axes
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from cdajax.models.model import Model, Position
+from cdajax.models import Model, Position
 from cdajax.models.priors.coefficients import StandardPrior
 from cdajax.random.noise import normal, open_uniform
 from cdajax.runtime.linear_algebra import perturbed_solve

@@ -1,21 +1,20 @@
 """From checked observations and terms to a model."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from cdajax.families.base import Family
 from cdajax.models.duplicates import find_duplicates
 from cdajax.models.model import Description, Model, Origin
 from cdajax.models.observations import Observations
-from cdajax.models.priors.coefficients import Flat, Prior, resolve_prior
-from cdajax.models.priors.flat_coefficients import check_proper
-from cdajax.models.priors.scales import GroupPrior, resolve_group_prior
-from cdajax.models.priors.unbounded_scales import check_sds_proper
+from cdajax.models.priors.coefficients import Flat, resolve_prior
+from cdajax.models.priors.propriety import check_proper, check_sds_proper
+from cdajax.models.priors.scales import resolve_group_prior
 from cdajax.models.rows import Rows
 from cdajax.runtime.arrays import aligned_copy, release_pages
-from cdajax.terms.base import Term, map_rows, row_arrays
+from cdajax.terms import Term, map_rows, row_arrays
 from cdajax.terms.scaling import measure_columns
 
 
@@ -41,18 +40,10 @@ def _sorted(rows: Rows, origin: Origin | None) -> tuple[Rows, Origin | None]:
 
 
 def build_model(
-    observations: Observations,
-    groups: Sequence[Term],
-    levels: Mapping[str, list],
-    family: Family,
-    prior: Prior | None,
-    group_prior: GroupPrior | Mapping[str, GroupPrior] | None,
-    *,
-    family_name: str,
-    formula: str | None = None,
+    observations: Observations, groups: Sequence[Term], levels: Mapping[str, list], prior: Any, group_prior: Any
 ) -> Model:
     """Merge equal rows, standardise the columns and attach the priors. `levels` holds each group's labels."""
-    design, names, y, size, offset, tally = observations
+    design, names, y, size, offset, tally, (family_name, family), _ = observations
     rows, origin = _merged(Rows(design, y, size, offset, tuple(groups)))
     groups = sorted(rows.groups, key=lambda term: term.count)
     sd_prior, sd_texts = resolve_group_prior(group_prior, [term.name for term in groups])
@@ -74,6 +65,6 @@ def build_model(
         standard_prior = standard_prior._replace(matrix=np.pad(standard_prior.matrix, [(0, 0), (0, 1)]))
         priors += (("dispersion", family.dispersion.prior_text),)
     priors += tuple((f"sd_{term.name}", text) for term, text in zip(groups, sd_texts, strict=True))
-    description = Description(family_name, family.link, len(y), float(rows.y.sum()), priors, levels, formula)
+    description = Description(family_name, family.link, len(y), float(rows.y.sum()), priors, levels)
     arrays = rows, standard_prior, scaling.to_user(), scaling.from_user(), tally, sd_prior
     return Model(*arrays, family, names, description, origin)

@@ -58,18 +58,13 @@ def _row_changes(family: Family, rows: Rows, center: list[Array], old: list[Arra
     return jnp.where(sum(map(jnp.abs, steps)) < _SHORT, _integrate(slope, subtracted.dtype), subtracted)
 
 
-def remainder_changes(family: Family, rows: Rows, center: Array, old: Array, new: Array, degree: int = 2) -> Array:
-    """Return Rᵢ(center + `new`) − Rᵢ(center + `old`): Rᵢ is row i's loss less its Taylor polynomial at `center`.
-
-    A `degree` of 3 is for families without a dispersion.
-    """
-    return rounded_remainder_changes(family, rows, center, old, new, degree)[0]
-
-
-def rounded_remainder_changes(
-    family: Family, rows: Rows, center: Array, old: Array, new: Array, degree: int
+def remainder_changes(
+    family: Family, rows: Rows, center: Array, old: Array, new: Array, degree: int = 2
 ) -> tuple[Array, Array]:
-    """Return the `remainder_changes`, and how much of each may be rounding."""
+    """Return Rᵢ(center + `new`) − Rᵢ(center + `old`), and how much of each may be rounding.
+
+    Rᵢ is row i's loss less its Taylor polynomial at `center`. A `degree` of 3 is for families without a dispersion.
+    """
     at_center, was, now = _arguments(rows, center, old, new)
     derivatives = family.derivatives(at_center[0], rows.y, rows.size, *at_center[1:])
     expanded = (now[0] - was[0]) * (derivatives.slope + derivatives.curvature * (now[0] + was[0]) / 2)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from cdajax.runtime.arrays import host_blocks
-from cdajax.terms.base import row_arrays
-from cdajax.terms.design import Design
-from cdajax.terms.sparse import as_term
+from cdajax.terms import Design, as_term, row_arrays
 
 _WORTH_MERGING_BELOW = 0.95
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cdajax.errors import InputError
 from cdajax.models.observations import Source, check_column
-from cdajax.terms.levels import Levels
+from cdajax.terms import Levels
 
 
 def is_column(values: Any) -> bool:

@@ -23,8 +23,7 @@ from cdajax.models.stamps import Shape, Stamp, checksum, register_stamped
 from cdajax.runtime.arrays import Leaf, matmul
 from cdajax.runtime.forks import check_not_forked
 from cdajax.runtime.linear_algebra import solve
-from cdajax.terms.base import Term
-from cdajax.terms.levels import Levels
+from cdajax.terms import Levels, Term
 
 Position = dict[str, Array]
 
@@ -49,7 +48,6 @@ class Description:
     num_events: float
     priors: tuple[tuple[str, str], ...]
     levels: Mapping[str, list]
-    formula: str | None = None
     recipe: Any = None
 
 
@@ -131,9 +129,14 @@ class Model:
         return position
 
     @property
+    def variable_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each variable of a result, with the shape of one draw."""
+        shapes = {"beta": (len(self.names),)} | ({} if self.family.dispersion is None else {"dispersion": ()})
+        return shapes | {f"sd_{t.name}": () for t in self.groups} | {f"u_{t.name}": (t.count,) for t in self.groups}
+
+    @property
     def variable_names(self) -> tuple[str, ...]:
-        shared = ("beta",) if self.family.dispersion is None else ("beta", "dispersion")
-        return (*shared, *(f"{kind}_{term.name}" for kind in ("sd", "u") for term in self.groups))
+        return tuple(self.variable_shapes)
 
     def variables(self, position: Position) -> dict[str, Array]:
         """Return what a result stores of `position`."""
@@ -211,6 +214,8 @@ class Model:
 
 
 def check_model(model: object) -> None:
+    """Begin every public function that computes with a model."""
+    check_not_forked()
     if not isinstance(model, Model):
         raise InputError(
             f"`model` is a {type(model).__name__}. Make one with cdajax.from_formula or cdajax.from_arrays."

@@ -9,15 +9,16 @@ from scipy import sparse
 from cdajax.errors import InputError
 from cdajax.families.base import Family
 from cdajax.runtime.arrays import host_blocks
-from cdajax.terms.design import Design
-from cdajax.terms.sparse import as_term
+from cdajax.terms import Design, as_term
+
+Choice = tuple[str, Family]  # a family, with the name that the user knows it by
 
 
 class Observations(NamedTuple):
     """Checked data, with one entry for each of the user's rows.
 
     `y` and `size` include the weights, and `offset` the exposure. For a family with a dispersion, `tally` holds the
-    distinct positive counts and the total weight of each.
+    distinct positive counts and the total weight of each. `given` holds the other columns as they came.
     """
 
     design: Design
@@ -26,6 +27,8 @@ class Observations(NamedTuple):
     size: np.ndarray
     offset: np.ndarray | None
     tally: tuple[np.ndarray, np.ndarray] | None
+    chosen: Choice
+    given: dict[str, np.ndarray]
 
 
 class Source(NamedTuple):
@@ -139,15 +142,10 @@ def _check_outcome(family_name: str, y: np.ndarray, trials: np.ndarray | None, s
 
 
 def check_observations(
-    design: Design,
-    names: tuple[str, ...],
-    y: Any,
-    columns: Mapping[str, Any],
-    family_name: str,
-    family: Family,
-    source: Source,
+    design: Design, names: tuple[str, ...], y: Any, columns: Mapping[str, Any], chosen: Choice, source: Source
 ) -> Observations:
-    """Check the data; `columns` holds the trials, weights, offset and exposure, or None for each."""
+    """Check the data; `columns` holds any of the trials, weights, offset and exposure."""
+    family_name, family = chosen
     check_entries(design, names, source)
     y = check_column("y", y, design.shape[0], source)
     given = {key: check_column(key, value, len(y), source) for key, value in columns.items() if value is not None}
@@ -173,4 +171,4 @@ def check_observations(
         offset = np.log(np.where(exposure > 0, exposure, 1)) + (0 if offset is None else offset)
     if not size.any():
         raise InputError("There are no rows to fit: every row has zero weight, trials or exposure.")
-    return Observations(design, names, y, size, offset, tally)
+    return Observations(design, names, y, size, offset, tally, chosen, given)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cdajax.runtime.arrays import Leaf, leading
-from cdajax.terms.base import Term, map_rows
-from cdajax.terms.design import Design
+from cdajax.terms import Design, Term, map_rows
 
 ROW_AXIS = "rows"
 

@@ -11,8 +11,6 @@ from jax.tree_util import GetAttrKey
 
 from cdajax.runtime.arrays import Leaf, host_blocks
 
-_STAMP = GetAttrKey("stamp")
-
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -60,19 +58,15 @@ def register_stamped(cls: type, data_fields: Sequence[str], meta_fields: Sequenc
 
     The stamp is no field, so that `dataclasses.replace` drops it and the new model finds its own.
     """
-    keys = [*map(GetAttrKey, data_fields), _STAMP]
+    keys = [*map(GetAttrKey, data_fields), GetAttrKey("stamp")]
 
     def flatten(model: Any) -> tuple[list, tuple]:
-        return [getattr(model, key.name) for key in keys], tuple(getattr(model, name) for name in meta_fields)
-
-    def flatten_with_keys(model: Any) -> tuple[list, tuple]:
-        children, meta = flatten(model)
-        return list(zip(keys, children, strict=True)), meta
+        return [(key, getattr(model, key.name)) for key in keys], tuple(getattr(model, name) for name in meta_fields)
 
     def unflatten(meta: tuple, children: Any) -> Any:
         *data, stamp = children
         model = cls(**dict(zip([*data_fields, *meta_fields], [*data, *meta], strict=True)))
-        vars(model)[_STAMP.name] = stamp
+        vars(model)["stamp"] = stamp
         return model
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -12,12 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cdajax.kernels.chains import Sampler
-from cdajax.models.model import Model, Position
+from cdajax.models import Model, Position
 from cdajax.options import checked, from_zero
 from cdajax.paper import samplers, warmup
 from cdajax.paper.checks import INFORMATION, Accept, Fraction, Information, Positive, Switch, unmerge
+from cdajax.paper.planners import check_suits
 from cdajax.paper.rules import Calibration, closed_form
-from cdajax.paper.support import check_suits
 
 __all__ = [
     "adaptation",

@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr
 from cdajax.calibration.latents import POLYA_GAMMA
 from cdajax.families import logit, poisson, probit
 from cdajax.families.base import Family, capped_exp
-from cdajax.random.truncated_normal import positive_normal
+from cdajax.paper.truncated_normal import positive_normal
 
 POISSON_LIMIT = 1e9
 

@@ -1,6 +1,6 @@
 """The options of the paper's samplers, and their checks on the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cdajax.errors import InputError
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.models.observations import Source
 from cdajax.options import POSITIVE, SWITCH, Option, check_positive, from_zero, one_of
 from cdajax.paper.augmentations import Logistic, Probit, find_augmentation
@@ -17,17 +17,27 @@ from cdajax.paper.augmentations import Logistic, Probit, find_augmentation
 MOST_TRIALS = 50_000_000
 
 
-def _check_per_row(name: str, value: Any) -> Any:
-    if isinstance(value, str | bool | Mapping):
-        raise InputError(f"`{name}` is {value!r}, but it must be one real number, or one for each row.")
-    return value
+def _numbers(name: str, value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        if np.asarray(value).dtype.kind not in "iuf":
+            raise TypeError
+        values = np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"`{name}` is {value!r}, but it must be one real number, or one for each row.") from None
+    flat = values.ravel()
+    Source().refuse(name, flat, ~np.isfinite(flat), "but it must be finite.")
+    if name == "r":
+        Source().refuse(name, flat, flat <= 0, "but it must be positive. r = 1 leaves a row as it is.")
+    return values
 
 
 INFORMATION = Option(one_of("expected", "observed"))
 Accept = Annotated[str, Option(one_of("site", "joint"))]
 Fraction = Annotated[float, Option(partial(check_positive, most=1))]
 Information = Annotated[str, INFORMATION]
-PerRow = Annotated[Any, Option(_check_per_row)]
+PerRow = Annotated[Any, Option(_numbers)]
 Positive = Annotated[float, POSITIVE]
 Steps = Annotated[int | None, Option(from_zero)]
 Switch = Annotated[bool, SWITCH]
@@ -50,22 +60,6 @@ def unmerge(model: Model) -> Model:
         return model
     index, y, size = model.origin
     return replace(model, rows=model.rows.take(index)._replace(y=y, size=size), origin=None)
-
-
-def _numbers(name: str, value: Any) -> Any:
-    if isinstance(value, jax.core.Tracer):
-        return value
-    try:
-        if np.asarray(value).dtype.kind not in "iuf":
-            raise TypeError
-        values = np.asarray(value, float)
-    except (TypeError, ValueError):
-        raise InputError(f"`{name}` is {value!r}, but it must be one real number, or one for each row.") from None
-    flat = values.ravel()
-    Source().refuse(name, flat, ~np.isfinite(flat), "but it must be finite.")
-    if name == "r":
-        Source().refuse(name, flat, flat <= 0, "but it must be positive. r = 1 leaves a row as it is.")
-    return values
 
 
 def calibration(r: Any, b: Any, lengths: Sequence[int], unit: str) -> dict[str, Any]:

@@ -1,6 +1,6 @@
-"""A planner for each of the paper's samplers. Its keyword-only arguments are the sampler's options."""
+"""The paper's samplers by name: the models that each suits, and its planner, whose keywords are its options."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,12 +11,13 @@ from jax import Array
 
 from cdajax.adaptation.plan import Plan, dispersed_starts
 from cdajax.errors import InputError
+from cdajax.families import FAMILIES, logit, poisson, probit
+from cdajax.families.base import Family
 from cdajax.kernels.chains import Sampler
-from cdajax.models.model import Model
+from cdajax.models import Model, check_model
 from cdajax.paper import samplers
 from cdajax.paper.checks import Accept, Fraction, Information, PerRow, Positive, Steps, Switch
 from cdajax.paper.rules import closed_form
-from cdajax.paper.support import check_suits
 from cdajax.paper.warmup import ADAPTATION_STEPS, OPTIMIZED_RULES, Rule, adapt, calibrate
 
 BURN_IN = 500
@@ -136,14 +137,6 @@ def approximate_subsampled_da(request: Request, *, fraction: Fraction = 0.01, re
     return make_plan(request, sampler, _subsampling(sampler), fraction=fraction)
 
 
-def da(request: Request) -> Plan:
-    return make_plan(request, samplers.da(request.model))
-
-
-def px_da(request: Request) -> Plan:
-    return make_plan(request, samplers.px_da(request.model))
-
-
 def approximate_nb_da(request: Request, *, limit: Positive = 1000.0) -> Plan:
     sampler = samplers.nb_da(request.model, limit)
     why = f"The Poisson likelihood is replaced by its negative binomial approximation with λ = {limit:g}."
@@ -158,22 +151,60 @@ def metropolis(request: Request, *, scale: Positive = 1.0, local: Switch = True)
     return make_plan(request, samplers.metropolis(request.model, scale, local), scale=scale)
 
 
-PLANNERS: dict[str, Callable[..., Plan]] = {
-    "paper_cda": partial(paper_cda, True),
-    "paper_cda_optimized": paper_cda_optimized,
-    "approximate_cda_gibbs": partial(paper_cda, False),
-    "approximate_subsampled_cda": approximate_subsampled_cda,
-    "approximate_subsampled_da": approximate_subsampled_da,
-    "da": da,
-    "px_da": px_da,
-    "approximate_nb_da": approximate_nb_da,
-    "scaled_da": scaled_da,
-    "metropolis": metropolis,
+class Entry(NamedTuple):
+    """A sampler's planner, and the families that it suits: without groups, and with one effect for each row."""
+
+    planner: Callable[..., Plan]
+    families: Sequence[Family]
+    site_families: Sequence[Family] = ()
+
+
+_LOGIT, _PROBIT, _POISSON = logit.FAMILY, probit.FAMILY, poisson.FAMILY
+PLANNERS = {
+    "paper_cda": Entry(partial(paper_cda, True), [_LOGIT, _PROBIT, _POISSON], [_LOGIT, _POISSON]),
+    "paper_cda_optimized": Entry(paper_cda_optimized, [_LOGIT, _PROBIT, _POISSON]),
+    "approximate_cda_gibbs": Entry(partial(paper_cda, False), [_LOGIT, _PROBIT, _POISSON]),
+    "approximate_subsampled_cda": Entry(approximate_subsampled_cda, [_LOGIT]),
+    "approximate_subsampled_da": Entry(approximate_subsampled_da, [_LOGIT]),
+    "da": Entry(lambda request: make_plan(request, samplers.da(request.model)), [_LOGIT, _PROBIT], [_LOGIT]),
+    "px_da": Entry(lambda request: make_plan(request, samplers.px_da(request.model)), [_PROBIT]),
+    "approximate_nb_da": Entry(approximate_nb_da, [_POISSON], [_POISSON]),
+    "scaled_da": Entry(scaled_da, [_LOGIT, _PROBIT]),
+    "metropolis": Entry(metropolis, FAMILIES),
 }
 
 
+def _shape_fault(model: Model) -> str | None:
+    """Say how `model` differs from the paper's mixed models, if it does."""
+    if len(model.groups) > 1:
+        return f"it has {len(model.groups)} group terms"
+    if (term := model.groups[0].partition()) is None:
+        return f"{model.groups[0].name!r} has several effects in a row"
+    if term.covariate is not None:
+        return f"{term.name!r} is a random slope"
+    if term.index is not None:
+        return f"{term.name!r} has {term.count:,} levels for {len(term.index):,} rows"
+    return None
+
+
+def check_suits(name: str, model: Model) -> None:
+    """Raise an error that lists the samplers for `model`, unless `name` is among them."""
+    check_model(model)
+    is_mixed = bool(model.groups)
+    fault = _shape_fault(model) if is_mixed else None
+    families = {other: entry.site_families if is_mixed else entry.families for other, entry in PLANNERS.items()}
+    suitable = [] if fault else [other for other in families if model.family in families[other]]
+    if name in suitable:
+        return
+    what = f"this {'mixed ' * is_mixed}{model.family.name} model with the {model.family.link} link"
+    if fault:
+        what = f"this model: the paper's mixed models have one random intercept, with one level per row, but {fault}"
+    listing = ", ".join(map(repr, ["auto", "cda", "nuts", *suitable]))
+    raise InputError(f"Sampler {name!r} does not suit {what}. The samplers that do are {listing}.")
+
+
 def planner_for(name: str, model: Model) -> Callable[..., Plan]:
-    return paper_cda_for_sites if model.groups and name == "paper_cda" else PLANNERS[name]
+    return paper_cda_for_sites if model.groups and name == "paper_cda" else PLANNERS[name].planner
 
 
 def plan_paper(name: str, model: Model, key: Array, chains: int, warmup: int | None, /, **options: Any) -> Plan:

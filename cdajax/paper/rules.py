@@ -83,7 +83,3 @@ def optimized(
     iterations = _COLD_ITERATIONS if previous is None else _WARM_ITERATIONS
     log_r, _ = jax.lax.fori_loop(0, iterations, descend, (start, optimizer.init(start)))
     return _complete(augmentation, point, log_r)
-
-
-def optimized_observed(augmentation: Augmentation, point: Point, previous: Calibration | None = None) -> Calibration:
-    return optimized(augmentation, point, previous, observed=True)

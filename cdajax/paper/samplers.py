@@ -10,7 +10,7 @@ from jax import Array
 
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Sampler
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.paper import checks, kernels
 
 

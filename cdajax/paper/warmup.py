@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from cdajax.kernels.chains import Sampler
-from cdajax.models.model import Model, Position
+from cdajax.models import Model, Position
 from cdajax.paper import rules
 from cdajax.paper.augmentations import find_augmentation
 from cdajax.paper.rules import Calibration, Point
 
 Rule = Callable[..., Calibration]
 
-OPTIMIZED_RULES: dict[str, Rule] = {"expected": rules.optimized, "observed": rules.optimized_observed}
+OPTIMIZED_RULES: dict[str, Rule] = {"expected": rules.optimized, "observed": partial(rules.optimized, observed=True)}
 
 ADAPTATION_STEPS = 200
 

@@ -1,5 +1,6 @@
 """Poisson counts without a loop, for a caller that is free to round its rate up."""
 
+import math
 from functools import cache
 
 import jax.numpy as jnp
@@ -22,12 +23,17 @@ def _distribution_tables() -> tuple[np.ndarray, np.ndarray]:
     return lowest.astype(np.int32), table.reshape(len(RATES), _SIDE, _SIDE)
 
 
+def _count(flags: Array) -> Array:
+    """Add up a square number of flags as a square. XLA cuts a sum along more than 32 into three kernels."""
+    return flags.reshape(math.isqrt(len(flags)), -1).sum(dtype=jnp.int32)
+
+
 def poisson_at_least(key: Array, least_rate: Array) -> tuple[Array, Array]:
     """Return the first of `RATES` that reaches `least_rate` (or the last), and a Poisson count with that mean."""
     lowest, table = _distribution_tables()
     rates, fine = jnp.asarray(RATES, least_rate.dtype), jnp.asarray(table, least_rate.dtype)
-    level = (rates[:-1] < least_rate).sum(dtype=jnp.int32)
+    level = _count(rates[:-1] < least_rate)
     uniform = stored(open_uniform(key, (), least_rate.dtype))
-    line = (jnp.asarray(table[:, :, -1], least_rate.dtype)[level] <= uniform).sum(dtype=jnp.int32)
-    within = (fine[level, line] <= uniform).sum(dtype=jnp.int32)
+    line = _count(jnp.asarray(table[:, :, -1], least_rate.dtype)[level] <= uniform)
+    within = _count(fine[level, line] <= uniform)
     return rates[level], jnp.asarray(lowest)[level] + _SIDE * line + within

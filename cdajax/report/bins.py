@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from cdajax.families.base import Family
-from cdajax.inference import outcomes
 from cdajax.inference.predictor import Block, Predictor
 from cdajax.inference.saved_fits import without_data
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.arrays import slices
 
 _MOST_BINS = 10
@@ -51,7 +50,7 @@ def _mean(family: Family, eta: np.ndarray) -> np.ndarray:
     """Apply the inverse link in blocks of one length, so that it compiles once."""
     padded = np.zeros((-(-eta.size // _BLOCK), _BLOCK))
     padded.reshape(-1)[: eta.size] = np.minimum(eta, 100.0).ravel()
-    return np.concatenate([outcomes.mean(family, block) for block in padded])[: eta.size].reshape(eta.shape)
+    return np.concatenate([family.response(block) for block in padded])[: eta.size].reshape(eta.shape)
 
 
 def _at_the_mean(model: Model, predictor: Predictor) -> Iterator[_Block]:

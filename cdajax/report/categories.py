@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.runtime.arrays import host_blocks
 
 _LEVEL = re.compile(r"\[.*?\](?=:|$)", re.DOTALL)

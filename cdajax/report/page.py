@@ -14,7 +14,7 @@ from cdajax.errors import InputError, one_line
 from cdajax.inference.results import check_result
 from cdajax.inference.saved_fits import without_data
 from cdajax.inference.sources import require_data
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.models.observations import takes_trials
 from cdajax.report import plots
 from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize
@@ -177,9 +177,4 @@ def write_report(model: Model, result: Any, path: str | os.PathLike[str]) -> Non
     if not isinstance(path, str | os.PathLike) or Path(path).expanduser().is_dir():
         raise InputError(f"`path` is {path!r}, but it must name a file, such as 'report.html'.")
     table = summarize(result)
-    try:
-        write_page(model, result, table, judge(model, result, table), Path(path).expanduser())
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {os.fspath(path)!r}: {error.strerror}. Name a file in a writable folder."
-        ) from None
+    write_page(model, result, table, judge(model, result, table), Path(path).expanduser())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cdajax.errors import one_line
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.report.bins import Binned, bin_events
 from cdajax.report.categories import one_sided_categories
 from cdajax.report.summary import has_draws, variables_of
@@ -143,7 +143,7 @@ def describe(model: Model, result: Any) -> dict[str, str]:
     data = [counted(described.num_rows, "row"), counted(described.num_events, "event")]
     data += [f"{counted(term.count, 'level')} of {term.name}" for term in model.groups]
     lines = {
-        "Formula": described.formula and " ".join(described.formula.split()),
+        "Formula": described.recipe.formula and " ".join(described.recipe.formula.split()),
         "Family": f"{described.family}, {described.link} link",
         "Data": ", ".join(data),
         "Sampler": about["sampler"] + (f" ({about['sampler_reason']})" if "sampler_reason" in about else ""),

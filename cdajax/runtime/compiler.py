@@ -15,3 +15,10 @@ def jit_with_option(function: Callable[..., Any], static: tuple[str, ...], optio
     except jax.errors.JaxRuntimeError:
         return jax.jit(function, static_argnames=static)
     return jax.jit(function, static_argnames=static, compiler_options={option: value})
+
+
+def briefly_used(function: Callable[..., Any], static: tuple[str, ...], is_small: bool) -> Any:
+    """Do `jit` for a program that runs a few times. On small data, optimising it takes longer than running it."""
+    if is_small:
+        return jit_with_option(function, static, "xla_backend_optimization_level", 0)
+    return jax.jit(function, static_argnames=static)

@@ -1,16 +1,21 @@
 """Importing large packages, which is a third of a short fit's time."""
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
-from types import ModuleType
 
 
-def load_module(name: str) -> ModuleType:
-    """Import with the garbage collector paused. It would walk the growing heap many times and find nothing."""
+@contextmanager
+def without_collector() -> Iterator[None]:
+    """Pause the garbage collector. During an import it would walk the growing heap many times and find nothing."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        return import_module(name)
+        yield
     finally:
         if was_enabled:
             gc.enable()
+
+
+load_module = without_collector()(import_module)

@@ -11,11 +11,11 @@ from jax import Array
 from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError
 from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Stretch
-from cdajax.models.frames import Frame
 from cdajax.options import Settings
 from cdajax.random.streams import as_key, key_words
 from cdajax.sampling.checkpoints.identity import digest
 from cdajax.sampling.devices import Layout
+from cdajax.sampling.float32 import Frame
 from cdajax.sampling.record import Snapshot
 
 # The C library keeps buffers up to this size for reuse. Larger ones are fresh memory each time, which is slow to touch.
@@ -29,17 +29,10 @@ class Chains:
     """
 
     def __init__(
-        self,
-        plan: Plan,
-        key: Array,
-        settings: Settings,
-        shapes: dict[str, tuple[int, ...]],
-        layout: Layout,
-        snapshot: Snapshot | None,
-        frame: Frame | None = None,
+        self, plan: Plan, key: Array, settings: Settings, layout: Layout, snapshot: Snapshot | None, frame: Frame | None
     ) -> None:
-        self._plan, self._keep, self._layout = plan, settings.keep, layout
-        self._frame = frame
+        self._plan, self._keep, self._layout, self._frame = plan, settings.keep, layout, frame
+        shapes = plan.sampler.model.variable_shapes
         self._sampler = layout.place(plan.sampler)
         self._keys = as_key(layout.scatter(key_words(key, settings.chains)))
         stored = sum(np.prod(shapes[name], dtype=int) for name in settings.keep or shapes)
@@ -63,7 +56,7 @@ class Chains:
     @cached_property
     def _kernel(self) -> str:
         sampler = self._plan.sampler
-        return digest(jax.tree.leaves(sampler.parameters), (self._plan.name, sampler.settings))
+        return digest(sampler.parameters, (self._plan.name, sampler.settings))
 
     def _check_hosts_agree(self) -> None:
         """Each host tunes for itself. Any tuning is exact, but hosts that share out rows must take the same steps."""

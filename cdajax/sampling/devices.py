@@ -8,16 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as Spec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
 
 from cdajax.errors import InputError
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance, start_chains
 from cdajax.kernels.lanes import advance_in_lanes
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.models.rows import ROW_AXIS, RowShard
 from cdajax.options import Settings, check_count
-from cdajax.terms.base import row_arrays
+from cdajax.terms import row_arrays
 
 _CHAIN_AXIS = "chains"
 _BY_CHAIN, _BY_ROW, _WHOLE = Spec(_CHAIN_AXIS), Spec(ROW_AXIS), Spec()
@@ -28,32 +27,21 @@ _USABLE_SHARE = 0.5
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _start_on_mesh(mesh: Mesh, specs: tuple, sampler: Sampler, positions: Any) -> Any:
-    in_specs = jax.tree.unflatten(jax.tree.structure(sampler), specs), _BY_CHAIN
-    return jax.shard_map(start_chains, mesh=mesh, in_specs=in_specs, out_specs=_BY_CHAIN, check_vma=False)(
-        sampler, positions
-    )
+    return _on_mesh(start_chains, mesh, specs, sampler, [_BY_CHAIN], _BY_CHAIN)(positions)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 8, 9))
 def _advance_on_mesh(mesh: Mesh, specs: tuple, sampler: Sampler, *arguments: Any) -> Stretch:
     *traced, length, keep, moments = arguments
-    in_specs = (
-        jax.tree.unflatten(jax.tree.structure(sampler), specs),
-        _BY_CHAIN,
-        _BY_CHAIN,
-        _WHOLE,
-        _WHOLE,
-        _WHOLE,
-        _MOMENTS,
-    )
     by_draw: Any = Spec(None, _CHAIN_AXIS)
-    return jax.shard_map(
-        lambda *local: advance(*local[:-1], length, keep, local[-1]),
-        mesh=mesh,
-        in_specs=in_specs,
-        out_specs=Stretch(_BY_CHAIN, by_draw, by_draw, _MOMENTS),
-        check_vma=False,
-    )(sampler, *traced, moments)
+    layouts = [_BY_CHAIN, _BY_CHAIN, _WHOLE, _WHOLE, _WHOLE, _MOMENTS], Stretch(_BY_CHAIN, by_draw, by_draw, _MOMENTS)
+    run = _on_mesh(lambda *local: advance(*local[:-1], length, keep, local[-1]), mesh, specs, sampler, *layouts)
+    return run(*traced, moments)
+
+
+def _on_mesh(function: Any, mesh: Mesh, specs: tuple, sampler: Sampler, others: list, results: Any) -> Any:
+    in_specs = jax.tree.unflatten(jax.tree.structure(sampler), specs), *others
+    return partial(jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=results, check_vma=False), sampler)
 
 
 def _specs(sampler: Sampler) -> tuple:

@@ -19,7 +19,7 @@ WORST_RHAT = 1.01
 LEAST_ESS = 400
 DIAGNOSTICS = ["ess_bulk", "ess_tail", "r_hat"]
 _LEAST_ACCEPTANCE = 0.2
-_LEAST_DRAWS = 4
+LEAST_DRAWS = 4
 _MOST_ENTRIES_CHECKED = 200
 _MOST_REMEMBERED = 20_000
 # A mode that should have had this many draws, and had none, was missed.
@@ -63,7 +63,7 @@ def _diagnose(draws: np.ndarray) -> np.ndarray:
         warnings.simplefilter("ignore")
         table[:, 0] = arviz.ess(data, method="bulk")["x"].values
         table[:, 1] = arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].values
-        if data.sizes["chain"] == 1 and half >= _LEAST_DRAWS:  # ArviZ needs two, so a lone chain is cut in half
+        if data.sizes["chain"] == 1 and half >= LEAST_DRAWS:  # ArviZ needs two, so a lone chain is cut in half
             data = xr.Dataset({"x": (data["x"].dims, np.concatenate([draws[..., :half], draws[..., -half:]], axis=1))})
         if data.sizes["chain"] > 1:
             table[:, 2] = arviz.rhat(data)["x"].values
@@ -74,7 +74,7 @@ def _diagnose(draws: np.ndarray) -> np.ndarray:
 def convergence(names: list[str], draws: np.ndarray) -> pd.DataFrame:
     """Return each parameter's `ess_bulk`, `ess_tail` and `r_hat`. A chain that never moved makes the ESS 0."""
     table = np.full((len(names), 3), np.nan)
-    if draws.shape[1] >= _LEAST_DRAWS:
+    if draws.shape[1] >= LEAST_DRAWS:
         columns = np.ascontiguousarray(np.moveaxis(draws, 2, 0))
         keys = [(column.shape, column.dtype, hashlib.sha256(column).digest()) for column in columns]
         known = [_remembered.get(key) for key in keys]
@@ -120,6 +120,16 @@ def _mode_problems(attrs: Mapping[str, Any], stats: Mapping[str, np.ndarray]) ->
     ]
 
 
+def stuck_chains(names: list[str], draws: np.ndarray) -> str:
+    """Say which chains never moved, if any."""
+    is_still = (draws == draws[:, :1]).all(axis=1)
+    if not is_still.any():
+        return ""
+    still_chains = is_still[is_still.any(axis=1)]
+    where = "" if still_chains.all() else f" in `{names[is_still.sum(axis=0).argmax()]}`"
+    return f"{len(still_chains)} of {len(draws)} chains never moved{where}"
+
+
 def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str) -> list[str]:
     """Return a sentence or two for each reason not to trust the draws."""
     names, draws = as_table(_spread_sample(posterior))
@@ -130,17 +140,13 @@ def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str)
     )
     if not np.isfinite(draws).all():
         return [f"Some draws are not finite numbers. {other}, or a tighter prior."]
-    if draws.shape[1] < _LEAST_DRAWS:
+    if draws.shape[1] < LEAST_DRAWS:
         return [f"With {draws.shape[1]} draws per chain, convergence cannot be checked. Ask for more draws."]
 
     problems = _mode_problems(posterior.attrs, stats)
     table = convergence([one_line(name) for name in names], draws)
-    is_still = (draws == draws[:, :1]).all(axis=1)
-    if (is_stuck := is_still.any(axis=1)).any():
-        where = "" if is_still[is_stuck].all() else f" in `{table.index[is_still.any(axis=0).argmax()]}`"
-        problems.append(
-            f"{is_stuck.sum()} of {len(draws)} chains never moved{where}, so their draws mean nothing. {other}."
-        )
+    if stuck := stuck_chains(list(table.index), draws):
+        problems.append(f"{stuck}, so their draws mean nothing. {other}.")
     if table["r_hat"].max() > WORST_RHAT:
         problems.append(
             f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for `{table['r_hat'].idxmax()}`, and should be "

@@ -11,7 +11,7 @@ from jax import Array
 from cdajax.adaptation.journal import keeping_journal
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import Settings
 from cdajax.random.streams import as_key, split_on_host
 from cdajax.runtime.precision import in_precision
@@ -19,7 +19,6 @@ from cdajax.sampling.chains import Chains
 from cdajax.sampling.checkpoints.checkpoint import Checkpoint
 from cdajax.sampling.devices import Layout
 from cdajax.sampling.float32 import choose_frame, narrow, rounding_problem
-from cdajax.sampling.memory import variable_shapes
 from cdajax.sampling.progress import Report
 from cdajax.sampling.record import Record
 from cdajax.sampling.result import describe
@@ -54,7 +53,7 @@ class Driver:
             frame = choose_frame(self.model, self.settings, record)
             plan, attrs = self._tune(plan_key, self.model if frame is None else frame.model())
         with in_precision(self.model, self.settings.dtype):
-            chains = Chains(plan, chain_key, self.settings, variable_shapes(self.model), self.layout, snapshot, frame)
+            chains = Chains(plan, chain_key, self.settings, self.layout, snapshot, frame)
             burn_in = 0 if record.count else plan.burn_in
             del plan
             attrs |= {name: snapshot.attrs[name] if snapshot else 0.0 for name in ("warmup_time", "sampling_time")}

@@ -1,19 +1,58 @@
 """Running in float32 a plan that was made in float64."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 
 from cdajax.adaptation.plan import Plan
-from cdajax.models.frames import Frame, posterior_frame
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import Settings
+from cdajax.runtime.arrays import aligned_empty, host_blocks
 from cdajax.sampling.record import Record
+from cdajax.terms import Design, as_term
 
 _ROUNDING = np.finfo(np.float32).eps / 2
 # In posterior standard deviations, or in log density: what no run could detect, and what is worth a warning.
 _HARMLESS_ROUNDING, _MOST_ROUNDING = 2e-3, 0.05
+
+
+class Frame(NamedTuple):
+    """Coordinates u, near standard normal, in which the coefficients of `original` are center + scale @ u."""
+
+    original: Model
+    center: np.ndarray
+    scale: np.ndarray
+
+    def model(self) -> Model:
+        """Return the model with u as its ``"beta"``."""
+        rows, width = jax.device_get(self.original.rows), len(self.center)
+        design, offset = aligned_empty(rows.design.shape), aligned_empty(rows.y.shape)
+        for block in host_blocks(design):
+            some = rows._replace(groups=()).take(block)
+            design[block], offset[block] = some.design.predictor(self.scale), some.predictor(self.center)
+        prior = jax.device_get(self.original.prior)
+        extra = prior.matrix.shape[1] - width
+        prior = prior.in_frame(np.pad(self.center, (0, extra)), block_diag(self.scale, np.eye(extra)))
+        rows = rows._replace(design=Design.of(as_term(design)), offset=offset)
+        return replace(self.original, rows=rows, prior=prior, to_user=np.eye(width), from_user=np.eye(width))
+
+    def leave(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return positions or draws with ``"beta"`` (..., p) in the user's units, and in float64."""
+        return {**values, "beta": (self.center + values["beta"] @ self.scale.T) @ np.asarray(self.original.to_user).T}
+
+    def enter(self, positions: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        changes = positions["beta"] @ np.asarray(self.original.from_user).T - self.center
+        return {**positions, "beta": np.linalg.solve(self.scale, changes.T).T}
+
+
+def posterior_frame(model: Model) -> Frame:
+    """Return the frame of the normal approximation at the heaviest mode."""
+    width, modes = len(model.names), model.approximation.modes
+    return Frame(model, modes.centers[0, :width], modes.scales[0, :width, :width])
 
 
 def narrow(plan: Plan) -> Plan:

@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 
 from cdajax.errors import InputError
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import Settings
 
 _STATISTICS_BYTES = 40
@@ -32,14 +32,9 @@ def free_bytes() -> int:
     return max(min([psutil.virtual_memory().available, *(limit - used for limit in _job_limits())]), 0)
 
 
-def variable_shapes(model: Model) -> dict[str, tuple[int, ...]]:
-    labels = model.labels()
-    return {name: (len(labels[name][1]),) if name in labels else () for name in model.variable_names}
-
-
 def check_room(model: Model, settings: Settings) -> None:
     draws = settings.draws
-    sizes = {name: int(np.prod(shape)) for name, shape in variable_shapes(model).items()}
+    sizes = {name: int(np.prod(shape)) for name, shape in model.variable_shapes.items()}
     stored = sum(size for name, size in sizes.items() if name in (settings.keep or sizes))
     itemsize = np.dtype(settings.dtype).itemsize
     widened = sizes["beta"] * (8 - itemsize) * ("beta" in (settings.keep or sizes))  # they may be stored in float64

@@ -12,7 +12,7 @@ import xarray as xr
 
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import Settings
 from cdajax.runtime.imports import load_module
 from cdajax.sampling.record import Record
@@ -59,7 +59,11 @@ def describe(model: Model, plan: Plan, settings: Settings) -> dict[str, Any]:
     if len((modes := model.approximation.modes).weights) > 1:
         attrs["mode_weights"] = modes.weights.tolist() + ([modes.unlisted] if modes.unlisted else [])
         attrs["mode_weight_apart"] = modes.weight_apart
-    optional = {"formula": about.formula, "approximation": plan.approximation, "superchains": settings.superchains}
+    optional = {
+        "formula": about.recipe.formula,
+        "approximation": plan.approximation,
+        "superchains": settings.superchains,
+    }
     return attrs | {name: value for name, value in optional.items() if value is not None} | versions()
 
 

@@ -10,9 +10,8 @@ from typing import Any
 
 from cdajax.errors import FitWarning, InputError
 from cdajax.kernels.chains import Moments
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.options import DEFAULT, Settings
-from cdajax.runtime.forks import check_not_forked
 from cdajax.sampling.checkpoints.checkpoint import open_checkpoint
 from cdajax.sampling.checkpoints.folder import Folder
 from cdajax.sampling.checkpoints.identity import identify_run, plain_labels
@@ -113,7 +112,6 @@ def sample(
     (4, 1000, 2)
     """
     given = {name: value for name, value in locals().items() if name in Settings._fields}
-    check_not_forked()
     settings = check_settings(model, given)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"`checkpoint` is {checkpoint!r}, but it must be the path of a folder.")

@@ -10,8 +10,8 @@ from cdajax.adaptation import supplied
 from cdajax.adaptation.nuts import plan_nuts
 from cdajax.adaptation.plan import Plan
 from cdajax.adaptation.warmup import check_cda_options, plan_auto, plan_cda
-from cdajax.errors import InputError, check_names, suggest
-from cdajax.models.model import Model, check_model
+from cdajax.errors import InputError, check_names
+from cdajax.models import Model, check_model
 from cdajax.options import Settings, check_count, check_options
 from cdajax.paper.planners import PLANNERS, plan_paper, planner_for
 
@@ -49,9 +49,7 @@ def _check_keep(keep: str | Sequence[str], model: Model) -> tuple[str, ...]:
     names, known = (keep,) if isinstance(keep, str) else tuple(keep), model.variable_names
     if not names:
         raise InputError(f"`keep` is empty. Name at least one of {', '.join(map(repr, known))}.")
-    for name in names:
-        if name not in known:
-            raise InputError(f"`keep` names {name!r}, which the model does not have. {suggest(name, known)}")
+    check_names("In `keep`, the model has no variable", names, known)
     return tuple(name for name in known if name in names)
 
 

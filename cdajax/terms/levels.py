@@ -68,8 +68,8 @@ class Levels(Term):
 
     def on_host(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the index and the covariate in full."""
-        index, covariate = (np.asarray(array)[:, 0] for array in jax.device_get(self).entries())
-        return index, covariate.astype(float, copy=False)
+        index, covariate = self.entries()
+        return np.asarray(index)[:, 0], np.asarray(covariate, float)[:, 0]
 
     def level_values(self, column: np.ndarray) -> np.ndarray | None:
         """Return the value that `column` (n,) has in each level, or None if it varies within one."""

@@ -20,7 +20,7 @@ ROWS, POINTS, SEEDS = 200, 40, range(20)
 @partial(jax.jit, static_argnums=0)
 def _remainders_and_bounds(degree, model, rows, center, scale, radii, points):
     """Return both as (point, row), with each point on the ray from the centre to the edge of its own ball."""
-    sizes = jax.vmap(lambda u: remainder_changes(model.family, rows, center, 0 * u, scale @ u, degree))(points)
+    sizes = jax.vmap(lambda u: remainder_changes(model.family, rows, center, 0 * u, scale @ u, degree)[0])(points)
     shrinking = ((points**2).sum(axis=1) / radii**2) ** ((degree + 1) / 2)
     return abs(sizes), survey.remainder_bounds(model, center, scale, radii, degree, rows) * shrinking[:, None]
 

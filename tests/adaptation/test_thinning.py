@@ -51,7 +51,7 @@ def _shares(model, tables, olds, news):
     chances = tables.ticket_counts / len(tables.tickets)
 
     def of_pair(pair):
-        sizes = sum(abs(remainder_changes(model.family, model.rows, center, 0 * end, end, degree)) for end in pair)
+        sizes = sum(abs(remainder_changes(model.family, model.rows, center, 0 * end, end, degree)[0]) for end in pair)
         return (sizes / chances).max(where=chances > 0, initial=0) / needed_rate(model.family, tables, *pair)
 
     return jax.lax.map(of_pair, (olds, news))

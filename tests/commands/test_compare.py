@@ -8,7 +8,7 @@ import cdajax
 from cdajax.cli import main
 from cdajax.commands.config import read_config
 from cdajax.commands.fit import DEMO_FORMULA
-from cdajax.commands.study import Comparison
+from cdajax.commands.job import Comparison
 
 MODEL = 'data = "rates.csv"\nformula = "y ~ x"\nfamily = "binomial"\ntrials = "n"\nout = "out"\n'
 

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cdajax.families import logit
-from cdajax.families.base import Family
-from cdajax.families.distributions import Distribution
+from cdajax.families.base import Distribution, Family
 
 GEOMETRIC = Family(
     name="geometric",

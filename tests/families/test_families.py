@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from cdajax.families import FAMILIES, negative_binomial
 from cdajax.models.differences import remainder_changes
@@ -69,7 +68,7 @@ def worst_share_of_bound(family, seed, degree=2):
         extra = [rng.normal(0, 3), 10 ** rng.uniform(-1.5, 0.7)]
         center, new = center + extra[:1], new + [extra[0] + share * extra[1] * rng.choice([-1, 1])]
     rows, center = Rows(as_design(move[:, None]), y, size, eta), np.array(center)
-    remainder = _remainders(family, rows, center, 0 * center, np.array(new) - center, degree)
+    remainder, _ = _remainders(family, rows, center, 0 * center, np.array(new) - center, degree)
     bound_of = family.remainder_bound if degree == 2 else family.cubic_bound
     bound = _bounds(bound_of, eta, y, size, reach, *extra) * share ** (degree + 1)
     rounding = 1e-13 * (np.abs(_loss(family, eta, y, size, *extra[:1])) + y * (1 + np.abs(eta)))

@@ -12,8 +12,7 @@ from numpy.testing import assert_array_equal
 import cdajax
 from cdajax.commands.job import ModelOptions, load_model
 from cdajax.errors import InputError
-from cdajax.files import delimited
-from cdajax.files import reader as files
+from cdajax.files import delimited, reader as files
 from cdajax.files.reader import read_table
 from cdajax.formulas.language.formula import parse_formula
 from cdajax.tables import limits

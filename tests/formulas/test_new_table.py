@@ -26,8 +26,8 @@ def stored(recipe, **namespace):
     return read_recipe(json.loads(json.dumps(write_recipe(recipe))), namespace)
 
 
-def apply(recipe, frame, rows=slice(None), **options):
-    inputs = NewTable(recipe, frame, **options).block(rows)
+def apply(recipe, frame, rows=slice(None), given=None, parts=("groups",), drop_missing=False):
+    inputs = NewTable(recipe, frame, given or {}, parts, drop_missing).block(rows)
     return written_out(inputs, groups={term.name: term for term in inputs.groups})
 
 

@@ -163,7 +163,7 @@ def test_the_rate_covers_every_rows_remainders_at_both_points(kind, degree, monk
 
     def slack(old, new):
         sizes = sum(
-            abs(remainder_changes(model.family, model.rows, center, 0 * end, end, degree)) for end in (old, new)
+            abs(remainder_changes(model.family, model.rows, center, 0 * end, end, degree)[0]) for end in (old, new)
         )
         rate = thinning.needed_rate(model.family, tables, old, new)
         return (sizes[shares > 0] / shares[shares > 0]).max() / rate
@@ -182,7 +182,7 @@ def test_the_expansion_and_the_light_remainders_add_up_to_the_loss(degree, monke
     (center, scale), model = model.approximation[:2], jax.device_put(model)
     tables = build_thinning(model, survey_rows(model, center, scale, radius=4.0))
     change = scale @ rng.normal(size=5)
-    remainders = remainder_changes(model.family, model.rows, center, 0 * change, change, degree)
+    remainders = remainder_changes(model.family, model.rows, center, 0 * change, change, degree)[0]
     total = tables.expansion.loss(model, change) + remainders[tables.ticket_counts > 0].sum()
     assert tables.expansion.degree == degree
     assert float(total) == pytest.approx(float(model.loss(center + change) - model.loss(center)), abs=1e-10)

@@ -15,8 +15,7 @@ from cdajax.kernels.moves import jumps, lines, trajectory
 from cdajax.kernels.moves.gibbs import Gibbs
 from cdajax.kernels.moves.jumps import Jumps
 from cdajax.kernels.moves.lines import Lines
-from cdajax.paper.kernels import cda as paper_cda
-from cdajax.paper.kernels import metropolis, px_da, scaled_da, sweep
+from cdajax.paper.kernels import cda as paper_cda, metropolis, px_da, scaled_da, sweep
 from cdajax.paper.planners import PLANNERS
 from cdajax.sampling.settings import find_planner
 from tests.checks import Z_LIMIT, inverse_link

@@ -6,7 +6,7 @@ from scipy import stats
 
 import cdajax
 from cdajax.models.approximation import variational as mixed_approximation
-from cdajax.models.approximation.nesting import eliminate, find_parents
+from cdajax.models.approximation.elimination import eliminate, find_parents
 from tests.checks import log_likelihood
 from tests.mixed_cases import KINDS, columns_of, draw_outcomes, family_options, group_part
 

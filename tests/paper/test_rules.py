@@ -7,7 +7,8 @@ from scipy import special, stats
 
 import cdajax
 from cdajax.paper.augmentations import AUGMENTATIONS, Logistic, PoissonLimit, Probit
-from cdajax.paper.rules import Calibration, Point, closed_form, optimized, optimized_observed
+from cdajax.paper.rules import Calibration, Point, closed_form, optimized
+from cdajax.paper.warmup import OPTIMIZED_RULES
 
 ETA = np.array([-6.0, -3.7, -1.0, 0.0, 0.5, 3.0, 5.0])
 ZEROS = Point(ETA, np.zeros(7), np.ones(7))
@@ -62,7 +63,7 @@ def test_the_optimised_rule_recovers_the_closed_form(augmentation):
 
 def test_observed_information_is_the_second_derivative():
     y = np.array([1.0, 0, 1, 0, 1, 0, 1])
-    r, _ = jax.jit(partial(optimized_observed, Probit()))(ZEROS._replace(y=y))
+    r, _ = jax.jit(partial(OPTIMIZED_RULES["observed"], Probit()))(ZEROS._replace(y=y))
     low, middle, high = (special.log_ndtr((2 * y - 1) * (ETA + step)) for step in (-1e-3, 0, 1e-3))
     np.testing.assert_allclose(1 / r, (2 * middle - low - high) / 1e-6, rtol=1e-4)
 
@@ -74,7 +75,7 @@ def test_extreme_and_empty_rows_stay_finite(augmentation, dtype):
     y, size = np.tile([0, 0, 1], 6).astype(dtype), np.tile([0, 1, 1], 6).astype(dtype)
 
     def losses(point):
-        calibrations = closed_form(augmentation, point), optimized_observed(augmentation, point)
+        calibrations = closed_form(augmentation, point), OPTIMIZED_RULES["observed"](augmentation, point)
         return [(*each, augmentation.loss(eta, y, size, *each)) for each in calibrations]
 
     with jax.enable_x64(dtype == np.float64):

@@ -13,10 +13,9 @@ import pytest
 
 import cdajax
 from cdajax import paper
-from cdajax.calibration.latents import find_latent
+from cdajax.calibration.latents import LATENTS
 from cdajax.families import FAMILIES
 from cdajax.formulas.json_form import write_recipe
-from cdajax.inference import outcomes
 from cdajax.sampling.checkpoints.identity import fingerprint
 from tests.datasets import KINDS
 
@@ -47,7 +46,7 @@ def test_a_model_pickles_whole(kind, prior, terms, group_prior):
 
 @pytest.mark.parametrize("name", ["inverse_gaussian", "polya_gamma"])
 def test_a_latent_comes_back_as_itself(name):
-    assert through_pickle(find_latent(name)) is find_latent(name)
+    assert through_pickle(LATENTS[name]) is LATENTS[name]
 
 
 def test_an_altered_family_does_not_come_back_as_the_usual_one():

@@ -25,7 +25,7 @@ def test_a_short_change_in_a_remainder_keeps_its_digits(family):
     points = np.array([[0, 0.3], [-0.25, 1e-4], [0.75, -1e-4]])[:, : 2 if family.dispersion else 1]
     narrow = jax.tree.map(lambda array: array.astype(np.float32), (rows, *points))
     changes = jax.jit(partial(differences.remainder_changes, degree=3 if family.cubic_bound else 2), static_argnums=0)
-    errors = changes(family, *narrow) - changes(family, *jax.tree.map(lambda array: array.astype(float), narrow))
+    errors = changes(family, *narrow)[0] - changes(family, *jax.tree.map(lambda array: array.astype(float), narrow))[0]
     # Subtracting losses would leave errors near 1e-7 whatever the move.
     assert np.max(np.abs(errors / move)) < 2e-5
 

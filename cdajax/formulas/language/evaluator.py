@@ -24,7 +24,7 @@ from cdajax.tables.values import (
     check_labelled,
     is_numeric,
 )
-from cdajax.terms.base import Term
+from cdajax.terms import Term
 
 _COMPARISONS = ("EQUAL_EQUAL", "BANG_EQUAL", "LESS", "LESS_EQUAL", "GREATER", "GREATER_EQUAL")
 

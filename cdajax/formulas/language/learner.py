@@ -18,7 +18,7 @@ from cdajax.formulas.recipe import Fitted, GroupLevels, Memory
 from cdajax.tables.frames import Places, is_text
 from cdajax.tables.levels import combine
 from cdajax.tables.values import as_categories, check_labelled, check_not_numbers, has_stray_words, is_numeric
-from cdajax.terms.base import Term
+from cdajax.terms import Term
 
 _TRIED_ROWS = 64
 _ARRAYS = (pd.Series, pd.DataFrame, pd.api.extensions.ExtensionArray, np.ndarray, Factor, Term)

@@ -18,11 +18,8 @@ from cdajax.calibration.expansion import Expansion
 from cdajax.families.base import Family
 from cdajax.kernels.base import Flag, Info, Judge, Point, require
 from cdajax.kernels.judges.pooled_loops import pooled_sum
-from cdajax.models.approximation.normal import Unknowns
-from cdajax.models.differences import remainder_changes, rounded_remainder_changes
-from cdajax.models.model import Model
-from cdajax.models.rows import Rows, sum_over_rows
-from cdajax.models.stamps import Stamp
+from cdajax.models import Model, Rows, Stamp, Unknowns, sum_over_rows
+from cdajax.models.differences import remainder_changes
 from cdajax.random.noise import word_pairs
 from cdajax.random.poisson import poisson_at_least
 from cdajax.random.streams import substream, substreams
@@ -106,7 +103,7 @@ def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Row
     index = rows.look_up(thinning.tickets, places.astype(jnp.int32)).astype(jnp.int32)
 
     center, degree = thinning.expansion.center, thinning.expansion.degree
-    change, rounding = rounded_remainder_changes(family, rows.take(index), center, old, new, degree)
+    change, rounding = remainder_changes(family, rows.take(index), center, old, new, degree)
     bound = rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype)
     share, is_broken = change / bound, (jnp.abs(change) > _SLACK * bound + rounding) & ~is_spare
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
@@ -121,7 +118,8 @@ def _full_log_ratio(family: Family, _: Array, own: tuple, shared: tuple[Rows, Th
     center, degree = thinning.expansion.center, thinning.expansion.degree
 
     def of_block(block: Rows, ticket_counts: Array) -> Array:
-        return jnp.where(ticket_counts > 0, remainder_changes(family, block, center, own[0], own[1], degree), 0).sum()
+        changes, _ = remainder_changes(family, block, center, own[0], own[1], degree)
+        return jnp.where(ticket_counts > 0, changes, 0).sum()
 
     return -sum_over_rows(of_block, rows, thinning.ticket_counts)
 

@@ -10,10 +10,10 @@ from cdajax.calibration.matched import Calibration
 from cdajax.kernels.base import Info, Judge, Move, Point
 from cdajax.kernels.moves.lines import Lines
 from cdajax.kernels.steps import draw_gaussian, draw_prior_gaussian
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.models.priors.coefficients import StandardPrior
 from cdajax.random.streams import branch, substreams
-from cdajax.terms.base import STATIC
+from cdajax.terms import STATIC
 
 _MOST_OUTER_ENTRIES = 2**21
 

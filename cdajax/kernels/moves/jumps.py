@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from cdajax.kernels.base import Info, Judge, Move, Point
+from cdajax.models import Model
 from cdajax.models.approximation.modes import Modes
-from cdajax.models.model import Model
 from cdajax.random.noise import open_uniform
 from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf

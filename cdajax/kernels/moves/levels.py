@@ -9,11 +9,9 @@ from jax import Array
 from cdajax.calibration.levels import Surrogate
 from cdajax.kernels.base import Flag, Info, Judge, Move, Point, require
 from cdajax.kernels.steps import acceptance_probability
-from cdajax.models.model import Model
-from cdajax.models.stamps import Stamp
-from cdajax.random.batches import Noise, draw_noise
+from cdajax.models import Model, Stamp
 from cdajax.random.inverse_gaussian import tilt_root, tilted_inverse_gaussian
-from cdajax.random.noise import box_muller, open_uniforms
+from cdajax.random.noise import Noise, box_muller, draw_noise, open_uniforms
 from cdajax.random.streams import substream
 from cdajax.runtime.arithmetic import inverse_root, stored
 from cdajax.runtime.arrays import Leaf

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cdajax.kernels.base import Info, Judge, Move, Point, repeat
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.random.noise import box_muller, open_uniform, open_uniforms
 from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf

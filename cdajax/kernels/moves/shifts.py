@@ -15,10 +15,8 @@ from jax import Array, lax
 from cdajax.calibration.levels import Link
 from cdajax.kernels.base import Flag, Info, Judge, Move, Point, require
 from cdajax.kernels.steps import acceptance_probability, draw_prior_gaussian
-from cdajax.models.approximation.normal import Unknowns
-from cdajax.models.model import Model
-from cdajax.models.stamps import Stamp
-from cdajax.random.batches import Noise, draw_noise
+from cdajax.models import Model, Stamp, Unknowns
+from cdajax.random.noise import Noise, draw_noise
 from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf, add_up, gather
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from cdajax.calibration.expansion import Expansion
 from cdajax.kernels.base import Info, Judge, Move, Point
 from cdajax.kernels.steps import acceptance_probability
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.random.noise import normal, open_uniform
 from cdajax.random.streams import branch, substream
 from cdajax.runtime.arrays import Leaf

@@ -17,13 +17,12 @@ from jax import Array, lax
 from cdajax.calibration.levels import Follower, Link
 from cdajax.kernels.base import Info, Judge, Move, Point
 from cdajax.kernels.steps import accept
-from cdajax.models.approximation.normal import Unknowns
-from cdajax.models.model import Model
-from cdajax.random.batches import draw_noise
+from cdajax.models import Model, Unknowns
+from cdajax.random.noise import draw_noise
 from cdajax.random.streams import branch
 from cdajax.runtime.arithmetic import inverse_root
 from cdajax.runtime.arrays import Leaf, add_up, gather, matmul
-from cdajax.terms.dense import times
+from cdajax.terms import times
 
 _BLOCK = 8
 # Under this, a product of `_BLOCK` ratios of precisions stays within float32. The limit is symmetric, so it is exact.

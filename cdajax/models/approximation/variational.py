@@ -15,12 +15,11 @@ from scipy import sparse
 
 from cdajax.errors import InputError
 from cdajax.families.base import Derivatives
+from cdajax.models.approximation.elimination import can_factorise, eliminate, find_parents, solve
 from cdajax.models.approximation.laplace import first_guess
 from cdajax.models.approximation.modes import Modes, find_modes, prior_terms
-from cdajax.models.approximation.nesting import eliminate, find_parents
 from cdajax.models.approximation.newton import NO_CURVATURE
 from cdajax.models.approximation.normal import Approximation
-from cdajax.models.approximation.solver import can_factorise, solve
 from cdajax.models.priors.scales import SdPrior
 from cdajax.runtime.arrays import Leaf, slices
 
@@ -53,8 +52,7 @@ def _averaged(model: "Model", theta: Array, eta: Array, spread: Array) -> tuple[
 
 def derivatives_at(model: "Model", theta: np.ndarray, eta: np.ndarray, spread: np.ndarray) -> Derivatives:
     """Return the rows' derivatives, averaged over normal predictors with the means `eta` and the sds `spread`."""
-    with jax.enable_x64(True), jax.core.eval_context():
-        return jax.tree.map(np.asarray, _averaged(jax.device_put(model), theta, eta, spread)[1])
+    return jax.device_get(_averaged(model, theta, eta, spread)[1])
 
 
 class _Search:

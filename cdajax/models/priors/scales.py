@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cdajax.errors import InputError, suggest
+from cdajax.errors import InputError, check_names
 
 
 @dataclass(frozen=True)
@@ -86,9 +86,7 @@ def resolve_group_prior(
     if prior is not None and not names:
         raise InputError("`group_prior` is given, but the model has no groups. Add (1|g) or `groups`, or leave it out.")
     by_name = prior if isinstance(prior, Mapping) else dict.fromkeys(names, prior)
-    for name in by_name:
-        if name not in names:
-            raise InputError(f"`group_prior` names {name!r}, which is not a group term. {suggest(name, names)}")
+    check_names("In `group_prior`, there is no group term", by_name, names)
     resolved = [_resolve_one(by_name.get(name)) for name in names]
     numbers = np.reshape([numbers for numbers, _ in resolved], (-1, 3))
     return SdPrior(*numbers.T.copy()), tuple(text for _, text in resolved)

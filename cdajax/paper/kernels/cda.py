@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cdajax.kernels.steps import as_algorithm
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.paper.augmentations import Augmentation, find_augmentation
 from cdajax.paper.kernels import sweep
 from cdajax.paper.kernels.sweep import Info, State, Surrogate, init

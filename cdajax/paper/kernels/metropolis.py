@@ -10,8 +10,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from cdajax.kernels.steps import as_algorithm
-from cdajax.models.approximation.normal import Unknowns
-from cdajax.models.model import Model, Position
+from cdajax.models import Model, Position, Unknowns
 from cdajax.paper.kernels import sweep
 from cdajax.paper.kernels.sweep import Info
 from cdajax.runtime.linear_algebra import cholesky, solve_triangular

@@ -13,7 +13,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from cdajax.kernels.steps import accept, as_algorithm, draw_prior_gaussian
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.paper.augmentations import Probit
 from cdajax.paper.kernels import sweep
 from cdajax.paper.kernels.sweep import Info, State, Surrogate, init

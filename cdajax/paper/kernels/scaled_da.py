@@ -12,7 +12,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from cdajax.kernels.steps import as_algorithm
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.paper.augmentations import Augmentation, find_augmentation
 from cdajax.paper.kernels import sweep
 from cdajax.paper.kernels.sweep import Info, State, Surrogate, init

@@ -14,8 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cdajax.kernels.steps import accept, acceptance_probability, as_algorithm, draw_gaussian, draw_prior_gaussian
-from cdajax.models.approximation.normal import Unknowns
-from cdajax.models.model import Model, Position
+from cdajax.models import Model, Position, Unknowns
 from cdajax.models.priors.scales import SdPrior
 from cdajax.paper.augmentations import Augmentation, Gaussian, find_augmentation
 from cdajax.paper.kernels import sweep

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cdajax.kernels.steps import as_algorithm
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.paper.augmentations import find_augmentation
 from cdajax.paper.kernels import cda, gibbs, sweep
 from cdajax.paper.kernels.sweep import Info, State, Surrogate, init

@@ -8,10 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cdajax.kernels.steps import accept, draw_gaussian, draw_prior_gaussian
-from cdajax.models.approximation.normal import Unknowns
-from cdajax.models.model import Model, Position
+from cdajax.models import Model, Position, Rows, Unknowns, sum_over_rows
 from cdajax.models.priors.coefficients import StandardPrior
-from cdajax.models.rows import Rows, sum_over_rows
 from cdajax.paper.augmentations import Augmentation, Gaussian, Trials, list_trials
 
 

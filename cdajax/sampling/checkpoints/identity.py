@@ -1,6 +1,8 @@
 """Telling whether two models, runs or tuned kernels are the same."""
 
 import hashlib
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,22 +10,26 @@ import jax
 import numpy as np
 
 from cdajax.errors import InputError
-from cdajax.models.model import Model
+from cdajax.models import Model
 from cdajax.models.stamps import contiguous_blocks
 from cdajax.options import Settings
 from cdajax.runtime.arrays import host_blocks
-from cdajax.terms.design import Design
+from cdajax.terms.base import Term
 
 
-def digest(tree: Any, context: object = "") -> str:
-    """Return a digest of the arrays in a pytree, and of the text of `context`. A `Design` counts as its matrix."""
+def digest(tree: Any, context: object = "", first: Term | None = None) -> str:
+    """Return a digest of the text of `context`, of the matrix of a `first` term, and of the arrays in a pytree."""
     hashed = hashlib.sha256(repr(context).encode())
-    for leaf in jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Design)):
-        is_design = isinstance(leaf, Design)
-        hashed.update(repr(leaf.shape if is_design else np.atleast_1d(leaf).shape).encode())
-        for array in (leaf[rows].dense() for rows in host_blocks(leaf)) if is_design else [leaf]:
-            for block in contiguous_blocks(array):
-                hashed.update(block.data)
+
+    def add(shape: tuple, parts: Iterable) -> None:
+        hashed.update(repr(shape).encode())
+        for block in itertools.chain.from_iterable(map(contiguous_blocks, parts)):
+            hashed.update(block.data)
+
+    if first is not None:
+        add(first.shape, (first[rows].dense() for rows in host_blocks(first)))
+    for leaf in map(np.atleast_1d, jax.tree.leaves(tree)):
+        add(leaf.shape, [leaf])
     return hashed.hexdigest()
 
 
@@ -43,8 +49,9 @@ def fingerprint(model: Model) -> str:
     Checkpoints and comparison cells hold it, so neither the arrays that go into it nor their order may change.
     """
     context = model.family.name, model.family.link, model.variable_names, plain_labels(model)
-    of_groups = (model.groups, model.sd_prior) if model.groups else ()
-    return digest((model.rows[:4], model.prior, model.to_user, model.from_user, model.tally, of_groups), context)
+    design, *columns, groups = model.rows
+    arrays = columns, model.prior, model.to_user, model.from_user, model.tally, groups, model.sd_prior if groups else ()
+    return digest(arrays, context, design)
 
 
 def identify_run(model: Model, settings: Settings) -> dict[str, Any]:

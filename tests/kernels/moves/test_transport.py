@@ -5,7 +5,7 @@ import pytest
 
 import cdajax
 from cdajax.calibration.levels import calibrate_levels
-from cdajax.kernels.judges.row_by_row import RowByRow
+from cdajax.kernels.judges.all_rows import RowByRow
 from cdajax.kernels.moves.transport import Density, pack
 
 

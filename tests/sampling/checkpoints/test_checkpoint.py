@@ -11,8 +11,7 @@ import pytest
 from safetensors.numpy import load_file, save_file
 
 import cdajax
-from cdajax.adaptation import levels as mixed
-from cdajax.adaptation import pilot, window
+from cdajax.adaptation import levels as mixed, nuts, pilot
 from cdajax.calibration.matched import calibrate_once
 from cdajax.sampling import driver, memory
 from cdajax.sampling.chains import Chains
@@ -109,7 +108,7 @@ def test_a_schedulers_signal_saves_and_exits(tmp_path, whole, monkeypatch, singl
 @pytest.mark.long
 def test_the_tuning_of_nuts_goes_on_where_it_stopped(tmp_path, monkeypatch):
     expected = run(None, sampler="nuts", warmup=100)
-    steps = on_call(monkeypatch, window, "_step", 61, lambda: signal.raise_signal(signal.SIGINT))
+    steps = on_call(monkeypatch, nuts, "_step", 61, lambda: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, sampler="nuts", warmup=100)
     assert_same(run(tmp_path, sampler="nuts", warmup=100), expected)

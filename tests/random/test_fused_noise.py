@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdajax.random.batches import draw_noise
-from cdajax.random.noise import split_mix
+from cdajax.random.noise import draw_noise, split_mix
 from cdajax.random.streams import branch, fast_key
 from cdajax.runtime.arithmetic import inverse_root, log, sine
 from tests.checks import Z_LIMIT

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from cdajax.random import truncated_normal
-from cdajax.random.truncated_normal import positive_normal
+from cdajax.paper import truncated_normal
+from cdajax.paper.truncated_normal import positive_normal
 
 DTYPES = [np.float32, np.float64]
 KEY = jax.random.key(0)
