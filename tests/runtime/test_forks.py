@@ -90,7 +90,7 @@ def test_a_forked_worker_is_told_to_spawn():
         (model.initial_position,),
         (model.logdensity_fn, position),
         (mixed.initial_position,),
-        (outcomes.log_probability, model.family, np.zeros((1, 1)), np.ones(1), None, None),
+        (model.family.log_probability, np.zeros(1), np.ones(1), np.ones(1)),
     ]
 
     def in_worker():
