@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from cdajax import InputError
-from experiments.config import CONFIGS
+from experiments.config import CONFIGS, read_settings
 
 STUDIES = (
     "probit_intercept",
@@ -25,10 +25,10 @@ BENCHMARKS = ("benchmark", "polya_gamma")
 
 def run_studies(names: list[str], config: Path | None, out: Path, quick: bool, redraw: bool) -> list[str]:
     """Check every config, then run the studies in turn and write the page. Return the names of any that failed."""
-    from experiments.studies.tools import page, records, settings
+    from experiments.studies.tools import page, records
 
     studies, failed = {name: import_module(f"experiments.studies.{name}") for name in STUDIES}, []
-    plans = {n: settings.read_settings(config or CONFIGS / f"{n}.toml", studies[n].Settings, quick) for n in names}
+    plans = {n: read_settings(config or CONFIGS / f"{n}.toml", studies[n].Settings, quick) for n in names}
     for name in names:
         if redraw:
             records.read_about(out / name)

@@ -2,9 +2,9 @@
 
 import tomllib
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from cdajax import InputError
 
@@ -33,3 +33,10 @@ def read_config(path: Path, schema: type[Schema]) -> Schema:
         raise InputError("\n".join(lines)) from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as TOML: {error}") from None
+
+
+def read_settings(path: Path, settings: type[Section], quick: bool) -> tuple[int, Any]:
+    """Check a study's whole file, and return its seed with its ``quick`` or its ``full`` table."""
+    fields: dict[str, Any] = {"seed": (int, Field(ge=0)), "full": (settings, ...), "quick": (settings, ...)}
+    config: Any = read_config(path, create_model("Config", __base__=Section, **fields))
+    return config.seed, config.quick if quick else config.full

@@ -12,8 +12,7 @@ from pydantic import PositiveInt
 
 import cdajax
 from experiments.studies.tools import figures, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables
-from experiments.studies.tools.settings import Length, Section
+from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables
 
 _ROWS_TRACED, _ROWS_SHOWN, _POINTS_SHOWN = 1000, 12, 2000
 
@@ -48,7 +47,7 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     trace = pd.DataFrame(log_r[:, :_ROWS_SHOWN]).add_prefix("log10_r_").rename_axis("step").reset_index()
     trace["share_of_mode"] = np.median(log_r / np.log10(at_mode[rows]), axis=1)
 
-    ((_, posterior),) = lab.posteriors(model, {"paper CDA": Run("paper_cda", settings.cda, {"r": r, "b": b})})
+    ((_, posterior),) = lab.posteriors(model, {"paper CDA": settings.cda.of("paper_cda", r=r, b=b)})
     eta = posterior["beta"].values.reshape(-1, 3) @ X.T
     surrogate = (eta + b) / np.sqrt(r)
     shown = np.random.default_rng(lab.seed).integers(eta.size, size=_POINTS_SHOWN)

@@ -13,9 +13,8 @@ from pydantic import Field, PositiveInt
 import cdajax
 from experiments.cases import logistic_data
 from experiments.studies.tools import figures, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.lab import Counts, Finding, Lab, Length, Section, Tables, beside
 from experiments.studies.tools.measures import number
-from experiments.studies.tools.settings import Counts, Length, Section
 
 _MEASURES = {"acceptance_rate": "Acceptance", "ess_per_1000": "ESS per 1,000 steps"}
 
@@ -31,8 +30,8 @@ class Settings(Section):
 
 def measure(settings: Settings, lab: Lab) -> Tables:
     runs = {
-        "paper rule": Run("paper_cda", settings.paper, {"adaptation_steps": 0}),
-        "matched rule": Run("cda", settings.default, {"trajectory": False}),
+        "paper rule": settings.paper.of("paper_cda", adaptation_steps=0),
+        "matched rule": settings.default.of("cda", trajectory=False),
         **beside(settings.default, settings.nuts),
     }
     for p in settings.p:

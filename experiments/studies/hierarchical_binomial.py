@@ -10,8 +10,7 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from experiments import cobrowsing
 from experiments.studies.tools import measures, sites
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.studies.tools.settings import Length, Section
+from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
 
 draw = sites.draw
 
@@ -51,8 +50,8 @@ def _quantities(theta: np.ndarray, mean: np.ndarray | float, variance: np.ndarra
 
 def measure(settings: Settings, lab: Lab) -> Tables:
     data, parts = cobrowsing.simulate_rates(settings.sites, lab.seed), []
-    cda = Run("paper_cda", settings.cda, {"adaptation_steps": settings.adaptation_steps})
-    runs = {"DA": Run("da", settings.da), "paper CDA": cda, **beside(settings.default, settings.nuts)}
+    cda = settings.cda.of("paper_cda", adaptation_steps=settings.adaptation_steps)
+    runs = {"DA": settings.da.of("da"), "paper CDA": cda, **beside(settings.default, settings.nuts)}
     events = pd.cut(data.y, [-1, 0, 9, 99, 999, np.inf], labels=["0", "1-9", "10-99", "100-999", "1000+"])
     for label, posterior in lab.posteriors(cobrowsing.rates_model(data), runs):
         theta = sites.effects(posterior)

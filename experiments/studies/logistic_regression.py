@@ -7,7 +7,7 @@ from pydantic import PositiveFloat
 
 from experiments.cases import logistic_data
 from experiments.studies.tools import mixing, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.lab import Finding, Lab, Tables
 from experiments.studies.tools.measures import listing
 
 draw = mixing.draw
@@ -20,13 +20,9 @@ class Settings(mixing.Settings):
 
 def measure(settings: Settings, lab: Lab) -> Tables:
     X, y = logistic_data(settings.rows, settings.intercept, [1.0], lab.seed)
-    model = simulated.flat_model(X, y)
-    runs = {"DA": Run("da", settings.paper)}
-    runs |= {f"DA × {alpha:g}": Run("scaled_da", settings.paper, {"alpha": alpha}) for alpha in settings.alpha}
-    runs["Metropolis"] = Run("metropolis", settings.paper)
-    runs["paper CDA"] = Run("paper_cda", settings.paper, {"adaptation_steps": settings.adaptation_steps})
-    mixing.vary_adaptation(lab, model, runs["paper CDA"]._replace(length=settings.each_seed), settings.seeds)
-    return mixing.measure(lab.posteriors(model, runs | beside(settings.default, settings.nuts), events=y.sum()))
+    rivals = {f"DA × {alpha:g}": settings.paper.of("scaled_da", alpha=alpha) for alpha in settings.alpha}
+    rivals["Metropolis"] = settings.paper.of("metropolis")
+    return mixing.measure(settings, lab, simulated.flat_model(X, y), rivals, y.sum())
 
 
 def findings(tables: Tables) -> list[Finding]:

@@ -8,9 +8,8 @@ from typing import Annotated
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from experiments.studies.tools import figures, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
 from experiments.studies.tools.measures import listing, span
-from experiments.studies.tools.settings import Length, Section
 
 
 class Settings(Section):
@@ -21,8 +20,8 @@ class Settings(Section):
 
 
 def measure(settings: Settings, lab: Lab) -> Tables:
-    cda = Run("paper_cda", settings.length, {"adaptation_steps": settings.adaptation_steps})
-    runs = {"DA": Run("da", settings.length), "paper CDA": cda, **beside(settings.length, settings.length)}
+    cda = settings.length.of("paper_cda", adaptation_steps=settings.adaptation_steps)
+    runs = {"DA": settings.length.of("da"), "paper CDA": cda, **beside(settings.length, settings.length)}
     for power in settings.powers_of_ten:
         lab.run(simulated.one_event(10**power, "logit"), runs, settings.seeds, n=10**power)
     return {}

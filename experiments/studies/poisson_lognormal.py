@@ -9,8 +9,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from experiments import cobrowsing
 from experiments.studies.tools import measures, sites
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.studies.tools.settings import Length, Section
+from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
 
 draw = sites.draw
 
@@ -60,15 +59,15 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     data, parts = cobrowsing.simulate_traffic(settings.sites, settings.clients, lab.seed), []
     model, held_out = cobrowsing.traffic_model(data), cobrowsing.simulate_next_period(data, lab.seed + 1)
     runs = {
-        "DA": Run("approximate_nb_da", settings.da, {"limit": settings.limit}),
-        "paper CDA": Run("paper_cda", settings.cda, {"adaptation_steps": settings.adaptation_steps}),
+        "DA": settings.da.of("approximate_nb_da", limit=settings.limit),
+        "paper CDA": settings.cda.of("paper_cda", adaptation_steps=settings.adaptation_steps),
     }
     case = {"largest_count": data.y.max(), "limit": settings.limit}
     for label, posterior in lab.posteriors(model, runs | beside(settings.default, settings.nuts), **case):
         beta, tau = posterior["beta"].values[:, :, 1:], sites.effects(posterior)
         parameters = np.dstack([beta, sites.spread(tau, settings.sites_measured)])
         parts.append(sites.summarise(label, _quantities(beta, tau, held_out), parameters))
-    lab.run(model, {JOINT: Run("paper_cda", settings.joint, {"accept": "joint", "adaptation_steps": 0})})
+    lab.run(model, {JOINT: settings.joint.of("paper_cda", accept="joint", adaptation_steps=0)})
     return sites.gather(parts, _quantities(data.coefficients, data.effects, held_out))
 
 

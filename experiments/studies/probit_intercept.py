@@ -9,9 +9,8 @@ from pydantic import PositiveInt
 from scipy import special, stats
 
 from experiments.studies.tools import figures, mixing, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.lab import Counts, Finding, Lab, Length, Section, Tables, beside
 from experiments.studies.tools.measures import listing
-from experiments.studies.tools.settings import Counts, Length, Section
 
 
 class Settings(Section):
@@ -29,10 +28,10 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     densities = [pd.DataFrame({"label": "exact", "accept": True, "θ": grid, "density": exact})]
     correlations, spreads = [], []
     for accept, sampler in ((False, "approximate_cda_gibbs"), (True, "paper_cda")):
-        runs = {f"r = {r}": Run(sampler, settings.cda, {"r": r, "b": centre * (r**0.5 - 1)}) for r in settings.r}
+        runs = {f"r = {r}": settings.cda.of(sampler, r=r, b=centre * (r**0.5 - 1)) for r in settings.r}
         runs |= beside(settings.default, settings.nuts) if accept else {}
         posteriors = list(lab.posteriors(model, runs, accept=accept))
-        correlations.append(mixing.measure(posteriors)["autocorrelation"].assign(accept=accept))
+        correlations.append(mixing.trace(posteriors)["autocorrelation"].assign(accept=accept))
         for label, posterior in posteriors:
             draws = posterior["beta"].values.ravel()
             at = grid if accept else np.linspace(draws.min(), draws.max(), len(grid))

@@ -4,7 +4,7 @@ Two N(1, 1) predictors, θ = (−5, 1, −1) and a flat prior.
 """
 
 from experiments.studies.tools import mixing, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
+from experiments.studies.tools.lab import Finding, Lab, Tables
 
 Settings, draw = mixing.Settings, mixing.draw
 
@@ -12,11 +12,7 @@ Settings, draw = mixing.Settings, mixing.draw
 def measure(settings: mixing.Settings, lab: Lab) -> Tables:
     X, y = simulated.probit_data(settings.rows, lab.seed)
     model = simulated.flat_model(X, y, link="probit")
-    cda = Run("paper_cda", settings.paper, {"adaptation_steps": settings.adaptation_steps})
-    runs = {"DA": Run("da", settings.paper), "PX-DA": Run("px_da", settings.paper), "paper CDA": cda}
-    tables = mixing.measure(lab.posteriors(model, runs | beside(settings.default, settings.nuts), events=y.sum()))
-    mixing.vary_adaptation(lab, model, cda._replace(length=settings.each_seed), settings.seeds)
-    return tables
+    return mixing.measure(settings, lab, model, {"PX-DA": settings.paper.of("px_da")}, y.sum())
 
 
 def findings(tables: Tables) -> list[Finding]:

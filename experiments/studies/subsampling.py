@@ -4,14 +4,15 @@ Logistic regression with one N(0, 1) predictor, a slope of 1, a flat prior and a
 against the exact posterior, by quadrature, and are those of the worse coefficient.
 """
 
+from functools import partial
+
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from experiments.cases import logistic_data
 from experiments.machine import peak_gigabytes
 from experiments.studies.tools import figures, measures, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.studies.tools.settings import Length, Section
+from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
 
 
 class Size(Section):
@@ -32,12 +33,11 @@ def _measure_size(settings: Settings, size: Size, lab: Lab) -> pd.DataFrame:
     X, y = logistic_data(size.rows, simulated.intercept_for(settings.events, size.rows), [1.0], lab.seed)
     exact, model = simulated.logistic_moments(X[:, 1], y), simulated.flat_model(X, y)
     del X
-    plain = {"fraction": settings.fraction}
-    calibrated, at_mode = (plain | {"adaptation_steps": steps} for steps in (settings.adaptation_steps, 0))
+    subsampled = partial(size.subsampled.of, fraction=settings.fraction)
     runs = {
-        "subsampled DA": Run("approximate_subsampled_da", size.subsampled, plain),
-        "subsampled CDA": Run("approximate_subsampled_cda", size.subsampled, calibrated),
-        "subsampled CDA at the mode": Run("approximate_subsampled_cda", size.subsampled, at_mode),
+        "subsampled DA": subsampled("approximate_subsampled_da"),
+        "subsampled CDA": subsampled("approximate_subsampled_cda", adaptation_steps=settings.adaptation_steps),
+        "subsampled CDA at the mode": subsampled("approximate_subsampled_cda", adaptation_steps=0),
     }
     errors = [
         measures.errors(posterior["beta"].values, *exact).assign(coefficient=["Intercept", "x1"], label=label)

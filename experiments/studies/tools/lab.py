@@ -3,14 +3,17 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
+from pydantic import Field, PositiveInt
 
 import cdajax
-from experiments.studies.tools.settings import Length
+from experiments.config import Section
 
+Counts = Annotated[list[PositiveInt], Field(min_length=1)]
+Run = dict[str, Any]
 Tables = dict[str, pd.DataFrame]
 
 
@@ -23,17 +26,21 @@ class Finding(NamedTuple):
     note: str = ""
 
 
-class Run(NamedTuple):
-    """A sampler's name, how long it runs, and its options."""
+class Length(Section):
+    """How long a sampler runs. `draws` is per chain, and `warmup` is the sampler's own if left out."""
 
-    sampler: str
-    length: Length
-    options: Mapping[str, Any] = {}
+    chains: PositiveInt
+    draws: int = Field(ge=50)
+    warmup: int | None = Field(None, ge=0)
+
+    def of(self, sampler: str, **options: Any) -> Run:
+        """Return a run of this length, as an entry for `cdajax.compare`."""
+        return self.model_dump() | {"sampler": sampler, "options": options}
 
 
 def beside(default: Length, nuts: Length | None) -> dict[str, Run]:
     """Return the two samplers that a study sets beside the paper's."""
-    return {"default": Run("auto", default)} | ({} if nuts is None else {"NUTS": Run("nuts", nuts)})
+    return {"default": default.of("auto")} | ({} if nuts is None else {"NUTS": nuts.of("nuts")})
 
 
 @dataclass
@@ -46,20 +53,11 @@ class Lab:
 
     def run(self, model: Any, runs: Mapping[str, Run], seeds: int = 1, save_draws: bool = False, **case: Any) -> Any:
         """Run each sampler from `seeds` seeds, and return their rows, with a column for each keyword in `case`."""
-        tables = []
-        for label, (sampler, length, options) in runs.items():
-            table = cdajax.compare(
-                model,
-                {label: {"sampler": sampler, "options": dict(options)}},
-                seeds=list(range(self.seed, self.seed + seeds)),
-                folder=self.folder,
-                save_draws=save_draws,
-                **length.model_dump(),
-            )
-            for reason in table.loc[table["status"] == "failed", "reason"]:
-                raise cdajax.InputError(f"{label} failed: {reason}")
-            tables.append(table.assign(ess_per_1000=1000 * table["ess_bulk_per_draw"], **case))
-        self.rows.append(pd.concat(tables, ignore_index=True))
+        each_seed = list(range(self.seed, self.seed + seeds))
+        table = cdajax.compare(model, runs, seeds=each_seed, folder=self.folder, save_draws=save_draws)
+        for row in table[table["status"] == "failed"].itertuples():
+            raise cdajax.InputError(f"{row.label} failed: {row.reason}")
+        self.rows.append(table.assign(ess_per_1000=1000 * table["ess_bulk_per_draw"], **case))
         return self.rows[-1]
 
     def posteriors(self, model: Any, runs: Mapping[str, Run], **case: Any) -> Iterator[tuple[str, xr.Dataset]]:

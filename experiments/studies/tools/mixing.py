@@ -1,6 +1,7 @@
 """Traces and autocorrelations of a regression's intercept."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,7 @@ import xarray as xr
 from pydantic import NonNegativeInt, PositiveInt
 
 from experiments.studies.tools import figures, measures
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables
-from experiments.studies.tools.settings import Length, Section
+from experiments.studies.tools.lab import Finding, Lab, Length, Run, Section, Tables, beside
 
 _REPEATED, _AT_MODE = "paper CDA by seed", "paper CDA at the mode"
 _STEPS_TRACED = 1000
@@ -28,20 +28,23 @@ class Settings(Section):
     each_seed: Length
 
 
-def measure(posteriors: Iterable[tuple[str, xr.Dataset]]) -> Tables:
+def trace(posteriors: Iterable[tuple[str, xr.Dataset]]) -> Tables:
     traces, correlations = [], []
     for label, posterior in posteriors:
         intercept = posterior["beta"].values[:, :, :1]
-        trace, lagged = intercept[0, :_STEPS_TRACED, 0], measures.autocorrelation(intercept)[:, 0]
-        traces.append(pd.DataFrame({"label": label, "step": np.arange(len(trace)), "intercept": trace}))
+        first, lagged = intercept[0, :_STEPS_TRACED, 0], measures.autocorrelation(intercept)[:, 0]
+        traces.append(pd.DataFrame({"label": label, "step": np.arange(len(first)), "intercept": first}))
         correlations.append(pd.DataFrame({"label": label, "lag": np.arange(len(lagged)), "autocorrelation": lagged}))
     return {"traces": pd.concat(traces), "autocorrelation": pd.concat(correlations)}
 
 
-def vary_adaptation(lab: Lab, model: Any, cda: Run, seeds: int) -> None:
-    """Show how acceptance depends on where the rule is frozen: adapt from several seeds, and not at all."""
-    lab.run(model, {_REPEATED: cda}, seeds)
-    lab.run(model, {_AT_MODE: cda._replace(options={"adaptation_steps": 0})})
+def measure(settings: Settings, lab: Lab, model: Any, rivals: dict[str, Run], events: int) -> Tables:
+    """Trace DA, the `rivals` and CDA. Acceptance depends on where the rule is frozen, so vary that too."""
+    cda = partial(Length.of, sampler="paper_cda", adaptation_steps=settings.adaptation_steps)
+    lab.run(model, {_REPEATED: cda(settings.each_seed)}, settings.seeds)
+    lab.run(model, {_AT_MODE: cda(settings.each_seed, adaptation_steps=0)})
+    runs = {"DA": settings.paper.of("da"), **rivals, "paper CDA": cda(settings.paper)}
+    return trace(lab.posteriors(model, runs | beside(settings.default, settings.nuts), events=events))
 
 
 def at_last_lag(tables: Tables) -> pd.Series:
@@ -53,8 +56,8 @@ def draw(tables: Tables) -> figures.Figures:
     traces = tables["traces"].groupby("label", sort=False)
     figure, axes = figures.panels(2, len(traces), height=0.85, sharex="col", sharey="col")
     palette = figures.colours(tables["traces"]["label"])
-    for axis, (label, trace) in zip(axes[::2], traces, strict=True):
-        axis.plot(trace["step"], trace["intercept"], color=palette[label], linewidth=0.6)
+    for axis, (label, steps) in zip(axes[::2], traces, strict=True):
+        axis.plot(steps["step"], steps["intercept"], color=palette[label], linewidth=0.6)
     axes[0].set_title("Trace of the intercept")
     axes[-2].set_xlabel("step")
     for axis in axes[1::2]:

@@ -12,8 +12,7 @@ from experiments.__main__ import STUDIES, main
 from experiments.cases import logistic_data
 from experiments.studies import adaptation, poisson_lognormal
 from experiments.studies.tools import measures, page, simulated, sites
-from experiments.studies.tools.lab import Lab, Run
-from experiments.studies.tools.settings import Length
+from experiments.studies.tools.lab import Lab, Length
 from tests.checks import Z_LIMIT, quadrature
 
 TINY = "rows = 3000\nadaptation_steps = 60\ncda = { chains = 2, draws = 50, warmup = 0 }\n"
@@ -82,7 +81,7 @@ def test_the_traced_adaptation_is_the_packages():
 
 def test_a_failed_sampler_stops_its_study_with_the_reason(tmp_path):
     with pytest.raises(cdajax.InputError, match="PX failed.*does not suit"):
-        Lab(0, tmp_path).run(simulated.one_event(10, "logit"), {"PX": Run("px_da", Length(chains=1, draws=50))})
+        Lab(0, tmp_path).run(simulated.one_event(10, "logit"), {"PX": Length(chains=1, draws=50).of("px_da")})
 
 
 def test_text_on_the_page_stays_text():
