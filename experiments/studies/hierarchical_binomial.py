@@ -6,13 +6,12 @@ Boxes show the quartiles over a sample of sites, and whiskers the central 95%.
 
 import numpy as np
 import pandas as pd
-from pydantic import NonNegativeInt, PositiveInt
 
 from experiments import cobrowsing
 from experiments.studies.tools import measures, sites
-from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
+from experiments.studies.tools.lab import Finding, Lab, Tables
 
-draw = sites.draw
+Settings, draw = sites.Settings, sites.draw
 
 PRINTED = {
     "Mean of θᵢ": ("-10.03 (-10.16, -9.87)", "-12.05 (-12.09, -12.02)", "-12.06 (-12.09, -12.01)"),
@@ -34,24 +33,13 @@ NOTES = {
 }
 
 
-class Settings(Section):
-    sites: PositiveInt
-    sites_measured: PositiveInt
-    adaptation_steps: NonNegativeInt
-    da: Length
-    cda: Length
-    default: Length
-    nuts: Length
-
-
 def _quantities(theta: np.ndarray, mean: np.ndarray | float, variance: np.ndarray | float) -> dict:
     return {"Mean of θᵢ": theta.mean(-1), "Mean of θᵢ²": (theta**2).mean(-1), "θ₀": mean, "σ²": variance}
 
 
-def measure(settings: Settings, lab: Lab) -> Tables:
+def measure(settings: sites.Settings, lab: Lab) -> Tables:
     data, parts = cobrowsing.simulate_rates(settings.sites, lab.seed), []
-    cda = settings.cda.of("paper_cda", adaptation_steps=settings.adaptation_steps)
-    runs = {"DA": settings.da.of("da"), "paper CDA": cda, **beside(settings.default, settings.nuts)}
+    runs = settings.runs(settings.da.of("da"))
     events = pd.cut(data.y, [-1, 0, 9, 99, 999, np.inf], labels=["0", "1-9", "10-99", "100-999", "1000+"])
     for label, posterior in lab.posteriors(cobrowsing.rates_model(data), runs):
         theta = sites.effects(posterior)

@@ -5,11 +5,11 @@ quartiles over the coefficients and a sample of sites, and whiskers the central 
 """
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import PositiveFloat, PositiveInt
 
 from experiments import cobrowsing
 from experiments.studies.tools import measures, sites
-from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
+from experiments.studies.tools.lab import Finding, Lab, Length, Tables
 
 draw = sites.draw
 
@@ -35,17 +35,10 @@ NOTES = {
 }
 
 
-class Settings(Section):
-    sites: PositiveInt
-    sites_measured: PositiveInt
+class Settings(sites.Settings):
     clients: PositiveInt
     limit: PositiveFloat
-    adaptation_steps: NonNegativeInt
-    da: Length
-    cda: Length
     joint: Length
-    default: Length
-    nuts: Length
 
 
 def _quantities(beta: np.ndarray, tau: np.ndarray, held_out: cobrowsing.Traffic) -> dict:
@@ -58,12 +51,9 @@ def _quantities(beta: np.ndarray, tau: np.ndarray, held_out: cobrowsing.Traffic)
 def measure(settings: Settings, lab: Lab) -> Tables:
     data, parts = cobrowsing.simulate_traffic(settings.sites, settings.clients, lab.seed), []
     model, held_out = cobrowsing.traffic_model(data), cobrowsing.simulate_next_period(data, lab.seed + 1)
-    runs = {
-        "DA": settings.da.of("approximate_nb_da", limit=settings.limit),
-        "paper CDA": settings.cda.of("paper_cda", adaptation_steps=settings.adaptation_steps),
-    }
+    runs = settings.runs(settings.da.of("approximate_nb_da", limit=settings.limit))
     case = {"largest_count": data.y.max(), "limit": settings.limit}
-    for label, posterior in lab.posteriors(model, runs | beside(settings.default, settings.nuts), **case):
+    for label, posterior in lab.posteriors(model, runs, **case):
         beta, tau = posterior["beta"].values[:, :, 1:], sites.effects(posterior)
         parameters = np.dstack([beta, sites.spread(tau, settings.sites_measured)])
         parts.append(sites.summarise(label, _quantities(beta, tau, held_out), parameters))

@@ -5,13 +5,28 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import NonNegativeInt, PositiveInt
 
 from experiments.studies.tools import figures, measures
-from experiments.studies.tools.lab import Finding, Tables
+from experiments.studies.tools.lab import Finding, Length, Run, Section, Tables, beside
 from experiments.studies.tools.measures import number
 
 ESS = "ESS per step"
 _BOX = {"whislo": 0.025, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.975}
+
+
+class Settings(Section):
+    sites: PositiveInt
+    sites_measured: PositiveInt
+    adaptation_steps: NonNegativeInt
+    da: Length
+    cda: Length
+    default: Length
+    nuts: Length
+
+    def runs(self, da: Run) -> dict[str, Run]:
+        cda = self.cda.of("paper_cda", adaptation_steps=self.adaptation_steps)
+        return {"DA": da, "paper CDA": cda} | beside(self.default, self.nuts)
 
 
 def effects(posterior: xr.Dataset) -> np.ndarray:
