@@ -57,14 +57,14 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     return {"trace": trace, "points": points, "rmse": rmse}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     figure, (left, right) = figures.panels(2)
     left.plot("eta", "surrogate", ".", data=tables["points"], markersize=2, color="#0072b2")
     left.axline((-5, -5), slope=1, color="black", linewidth=0.7)
     left.set(xlabel="η", ylabel="(η + b)/√r")
     right.plot(tables["trace"]["step"], tables["trace"].filter(like="log10_r"), linewidth=0.7)
     right.set(xlabel="step", ylabel="log₁₀ r")
-    return {"diagnostics": figure}
+    return figure
 
 
 def findings(tables: Tables) -> list[Finding]:

@@ -42,7 +42,7 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     return {}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     by_width = tables["runs"].groupby("p")
     figure, axes = figures.panels(len(by_width), 2, height=2.6, sharex=True, sharey="row")
     for top, bottom, (p, runs) in zip(*axes.reshape(2, -1), by_width, strict=True):
@@ -52,7 +52,7 @@ def draw(tables: Tables) -> figures.Figures:
         for axis, title in zip((top, bottom), _MEASURES.values(), strict=True):
             axis.set_ylabel(title)
             axis.label_outer()
-    return {"rules": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables) -> list[Finding]:

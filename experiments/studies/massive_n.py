@@ -27,12 +27,12 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     return {}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     figure, (left, right) = figures.panels(2)
     runs = tables["runs"]
     figures.lines(left, runs, "n", "ess_per_1000", "o", xscale="log", yscale="log", ylabel="ESS per 1,000 steps")
     figures.lines(right, runs, "n", "acceptance_rate", "o", xscale="log", ylabel="acceptance", ylim=(0, 1.05))
-    return {"ess": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables) -> list[Finding]:

@@ -44,7 +44,7 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     return {"autocorrelation": pd.concat(correlations), "densities": pd.concat(densities), "moments": moments}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     figure, axes = figures.panels(2, 2, height=2.8)
     densities = tables["densities"].query("label != 'exact'")
     for column, (accept, title) in enumerate([(False, "Without the accept step"), (True, "With the accept step")]):
@@ -53,7 +53,7 @@ def draw(tables: Tables) -> figures.Figures:
         figures.lines(axes[2 + column], densities.query(f"accept == {accept}"), "θ", "density")
     axes[2].set(yscale="log", ylim=(1e-3, None))
     axes[3].plot("θ", "density", "k:", data=tables["densities"].query("label == 'exact'"), label="exact")
-    return {"mixing": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables) -> list[Finding]:

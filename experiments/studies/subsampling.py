@@ -56,7 +56,7 @@ def _worst(tables: Tables) -> pd.DataFrame:
     return worst.merge(tables["runs"], on=["label", "n"]).assign(steps=lambda t: t["chains"] * t["draws"])
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     figure, axes = figures.panels(3)
     titles = {
         "ess_per_1000": "ESS per 1,000 steps",
@@ -65,7 +65,7 @@ def draw(tables: Tables) -> figures.Figures:
     }
     for axis, (column, title) in zip(axes, titles.items(), strict=True):
         figures.lines(axis, _worst(tables), "n", column, "o", xscale="log", yscale="log", title=title, ylabel="")
-    return {"ess_and_error": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables) -> list[Finding]:

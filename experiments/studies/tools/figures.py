@@ -20,8 +20,6 @@ _COLOURS = {
 }
 _OTHERS = ("#e69f00", "#56b4e9", "#882255", "#332288", "#999933")
 
-Figures = dict[str, Figure]
-
 
 def colours(labels: Any) -> dict[str, str]:
     others = [label for label in dict.fromkeys(labels) if label not in _COLOURS]

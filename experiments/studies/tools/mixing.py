@@ -51,7 +51,7 @@ def at_last_lag(tables: Tables) -> pd.Series:
     return tables["autocorrelation"].groupby("label", sort=False)["autocorrelation"].last().round(2) + 0.0
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     """Stack the first chain's trace of each sampler on the left, and put the autocorrelations on the right."""
     traces = tables["traces"].groupby("label", sort=False)
     figure, axes = figures.panels(2, len(traces), height=0.85, sharex="col", sharey="col")
@@ -65,7 +65,7 @@ def draw(tables: Tables) -> figures.Figures:
     right = figure.add_subplot(axes[0].get_gridspec()[:, 1])
     right.spines[["top", "right"]].set_visible(False)
     figures.lines(right, tables["autocorrelation"], "lag", "autocorrelation", title="Autocorrelation of the intercept")
-    return {"mixing": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables, **printed: tuple[str, str]) -> list[Finding]:

@@ -45,9 +45,8 @@ def _section(study: ModuleType, folder: Path) -> list[str]:
     if about["quick"]:
         parts.append("<p><strong>A quick run, with less data and fewer steps than the paper's.</strong>")
     parts.append(_table(pd.read_csv(folder / "findings.csv", dtype=str, keep_default_na=False)))
-    for path in sorted(folder.glob("*.png")):
-        data = base64.b64encode(path.read_bytes()).decode()
-        parts.append(f'<img alt="{escape(title)}: {escape(path.stem)}" src="data:image/png;base64,{data}">')
+    data = base64.b64encode((folder / "figure.png").read_bytes()).decode()
+    parts.append(f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">')
     facts = ", ".join(f"{key} {value}" for key, value in (about["versions"] | about["hardware"]).items())
     links = ", ".join(f'<a href="{folder.name}/{name}.csv">{name}</a>' for name in map(escape, about["tables"]))
     return [*parts, f"<p><small>Numbers: {links}. Seed {about['seed']}, {escape(facts)}.</small>"]
@@ -55,7 +54,7 @@ def _section(study: ModuleType, folder: Path) -> list[str]:
 
 def write_page(studies: Mapping[str, ModuleType], out: Path) -> Path:
     """Write ``index.html``, with a section for each study that has finished in `out`, in this run or an earlier one."""
-    finished = [name for name in studies if (out / name / "findings.csv").exists()]
+    finished = [name for name in studies if (out / name / "figure.png").exists()]
     sections = [part for name in finished for part in _section(studies[name], out / name)]
     (out / "index.html").write_text("\n".join([_HEAD, *sections, "</html>\n"]), encoding="utf-8")
     return out / "index.html"

@@ -1,4 +1,4 @@
-"""A study's folder: its tables, its figures, its findings, and the seed, versions and hardware behind them."""
+"""A study's folder: its tables, its figure, its findings, and the seed, versions and hardware behind them."""
 
 import json
 import time
@@ -19,7 +19,7 @@ def measure(study: ModuleType, seed: int, settings: Any, quick: bool, folder: Pa
     tables = study.measure(settings, lab) | {"runs": lab.table()}
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
-    about = {"format": 1, "quick": quick, "seed": seed, "settings": settings.model_dump(), "tables": list(tables)}
+    about = {"quick": quick, "seed": seed, "settings": settings.model_dump(), "tables": list(tables)}
     about |= describe_machine() | {"seconds": round(time.perf_counter() - started)}
     (folder / "about.json").write_text(json.dumps(about, indent=2), encoding="utf-8")
 
@@ -31,9 +31,8 @@ def read_about(folder: Path) -> dict[str, Any]:
 
 
 def present(study: ModuleType, folder: Path) -> None:
-    """Write a study's figures and ``findings.csv``, from its stored tables alone."""
-    (folder / "findings.csv").unlink(missing_ok=True)  # so that a failure here leaves no older run on the page
+    """Write a study's ``findings.csv`` and ``figure.png``, from its stored tables alone."""
+    (folder / "figure.png").unlink(missing_ok=True)  # so that a failure here leaves no older run on the page
     tables = {name: pd.read_csv(folder / f"{name}.csv") for name in read_about(folder)["tables"]}
-    for name, figure in study.draw(tables).items():
-        figure.savefig(folder / f"{name}.png", dpi=100)
     pd.DataFrame(study.findings(tables)).to_csv(folder / "findings.csv", index=False)
+    study.draw(tables).savefig(folder / "figure.png", dpi=100)

@@ -55,7 +55,7 @@ def gather(parts: Sequence[Tables], truth: Mapping[str, float]) -> Tables:
     return tables | {"estimates": tables["estimates"].assign(truth=lambda table: table["quantity"].map(truth))}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     by_label = tables["autocorrelation"].groupby("label", sort=False)
     figure, axes = figures.panels(len(by_label), sharey=True)
     palette = figures.colours(tables["autocorrelation"]["label"])
@@ -66,7 +66,7 @@ def draw(tables: Tables) -> figures.Figures:
         axis.bxp(records, boxes["lag"], showfliers=False, showcaps=False, manage_ticks=False, widths=0.7, **parts)
         axis.set(title=label, xlabel="lag")
     axes[0].set_ylabel("autocorrelation")
-    return {"autocorrelation": figure}
+    return figure
 
 
 def findings(tables: Tables, printed: Mapping[str, Sequence[str]], notes: Mapping[str, str]) -> list[Finding]:

@@ -62,7 +62,7 @@ def test_a_study_writes_its_records_and_is_redrawn_without_sampling(tmp_path, mo
     assert "<td>0.23<td>over draws" in first and "image/png" in first and "quick run" not in first
 
     monkeypatch.setattr(adaptation, "measure", lambda *_: 1 / 0)
-    (tmp_path / "adaptation/diagnostics.png").unlink()
+    (tmp_path / "adaptation/figure.png").unlink()
     run(*arguments, "--redraw")
     assert (tmp_path / "index.html").read_text() == first
     with pytest.raises(SystemExit, match="1"):
