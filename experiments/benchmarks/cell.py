@@ -7,24 +7,10 @@ import warnings
 from importlib import import_module
 from typing import Any
 
-import numpy as np
-
 import cdajax
 from experiments.benchmarks.programs import PROGRAMS
 from experiments.cases import build_case
 from experiments.machine import peak_gigabytes
-
-
-def measure_mixing(draws: np.ndarray) -> dict[str, float]:
-    """Return ArviZ's `ess_bulk`, `ess_tail` and `r_hat`, each of the worst of `draws` (chain, draw, parameter)."""
-    from arviz_stats.base import array_stats
-
-    columns = np.moveaxis(draws, 2, 0)
-    return {
-        "ess_bulk": float(array_stats.ess(columns, method="bulk").min()),
-        "ess_tail": float(array_stats.ess(columns, method="tail", prob=(0.05, 0.95)).min()),
-        "r_hat": float(array_stats.rhat(columns).max()),
-    }
 
 
 def _measure_sampler(spec: dict[str, Any], run: dict[str, Any], launched: float) -> dict[str, Any]:
@@ -53,8 +39,10 @@ def _measure_program(spec: dict[str, Any], run: dict[str, Any], launched: float)
     keywords = dict(run)
     draws, seconds = import_module(f"experiments.benchmarks.programs.{keywords.pop('sampler')}").fit(spec, **keywords)
     row = {"setup_seconds": time.time() - launched - seconds, "sampling_seconds": seconds, "peak_gb": peak_gigabytes()}
+    from experiments.measures import worst_mixing  # late, so that the program is not charged for ArviZ
+
     total = draws.shape[0] * draws.shape[1]
-    row |= measure_mixing(draws) | {"seconds_per_draw": seconds / total, "total_draws": total}
+    row |= worst_mixing(draws) | {"seconds_per_draw": seconds / total, "total_draws": total}
     moments = {"means": draws.mean(axis=(0, 1)).tolist(), "sds": draws.std(axis=(0, 1)).tolist()}
     return row | moments | {"status": "ok", "reason": ""}
 

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from experiments.benchmarks.programs import PEERS
+from experiments.measures import number
 
 CONVERGED_BELOW = 1.02
 END_TO_END_DRAWS = 4000
@@ -51,10 +52,6 @@ def add_ratios(cells: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _rounded(value: float) -> str:
-    return "" if pd.isna(value) else f"{float(f'{value:.2g}'):,.10g}"
-
-
 def _line(name: str, cells: pd.DataFrame) -> list[str]:
     def of(*samplers: str) -> pd.DataFrame:
         return cells[cells["sampler"].isin(samplers)]
@@ -64,22 +61,22 @@ def _line(name: str, cells: pd.DataFrame) -> list[str]:
         if counted.empty:
             return "no mix" if runs["status"].isin(["ok", "stuck"]).any() else ""
         run = counted.loc[counted["ess_per_second"].idxmax()]
-        return _rounded(run["ess_per_second"]) + "†" * (not run["converged"])
+        return number(run["ess_per_second"], 2) + "†" * (not run["converged"])
 
     def fastest(runs: pd.DataFrame, column: str, shown: float | None = None) -> str:
         if runs[column].isna().all():
             return ""
         run = runs.loc[runs[column].idxmin()]
-        return "> " * (run["status"] == "unfinished") + _rounded(run[column] if shown is None else shown)
+        return "> " * (run["status"] == "unfinished") + number(run[column] if shown is None else shown, 2)
 
     own, plain, peers, time = of("auto"), of("cdajax_sample"), of(*PEERS), "end_to_end_seconds"
-    ratios = [_rounded(own[column].max()) for column in ("steady_ratio", "level_ratio")]
+    ratios = own[["steady_ratio", "level_ratio"]].max().dropna()
     over_peers = fastest(peers, time, plain["peer_ratio"].max()) if plain["peer_ratio"].notna().any() else ""
     return [
         f"`{name}`",
         *(f"{cells[column].max():,.0f}" for column in ("rows", "events", "parameters")),
         *map(speed, (own, plain, of("nuts"))),
-        "; ".join(f"**{ratio}×**" for ratio in ratios if ratio),
+        "; ".join(f"**{number(ratio, 2)}×**" for ratio in ratios),
         *map(speed, (of("independence"), of("paper_cda"), of("da"), peers)),
         *(fastest(runs, time) for runs in (plain, *map(of, PEERS))),
         over_peers and f"**{over_peers}×**",

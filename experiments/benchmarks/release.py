@@ -15,6 +15,7 @@ from experiments.benchmarks.settings import Case, Config, require_known
 from experiments.cases import find_file
 from experiments.config import CONFIGS, read_config
 from experiments.machine import describe_machine
+from experiments.measures import number
 
 ANSWER_DRAWS = 1000
 
@@ -41,17 +42,13 @@ def score(row: dict[str, Any]) -> dict[str, Any]:
     return {"answer_seconds": seconds, "efficiency": efficiency, "peak_gb": row["peak_gb"], "note": "; ".join(notes)}
 
 
-def _number(value: float) -> str:
-    return "-" if math.isnan(value) else f"{float(f'{value:.3g}'):,.10g}"
-
-
 def summarise(name: str, runs: pd.DataFrame) -> str:
     """Return each side's medians, their ratios and the notes, from a case's rows of `score` with their `side`."""
     medians, lines = runs.groupby("side")[list(_MEASURES)].median(), [name]
     for column, title in _MEASURES.items():
         released, current = medians.loc[["released", "current"], column]
-        figures = f"released {_number(released)}, current {_number(current)}"
-        lines.append(f"  {title}: {figures}, current/released {_number(current / released)}")
+        figures = f"released {number(released)}, current {number(current)}"
+        lines.append(f"  {title}: {figures}, current/released {number(current / released)}")
     notes = dict.fromkeys(f"  {run.side}: {run.note}" for run in runs.itertuples() if run.note)
     return "\n".join([*lines, *notes])
 
@@ -73,7 +70,7 @@ def _measure_case(name: str, case: Case, efficiency: bool, sides: dict[str, Path
         for side in reversed(sides) if seed % 2 else sides:  # so that a drift in the machine's speed favours neither
             scores = score(run_alone(_PROGRAM, job | {"keywords": {"seed": seed, "keep": keep}}, sides[side]))
             runs.append({"side": side} | scores)
-            figures = ", ".join(f"{_number(scores[column])} {title}" for column, title in _MEASURES.items())
+            figures = ", ".join(f"{number(scores[column])} {title}" for column, title in _MEASURES.items())
             print("; ".join(filter(None, [f"{name}, {side}, seed {seed}: {figures}", scores["note"]])), flush=True)
     return pd.DataFrame(runs)
 

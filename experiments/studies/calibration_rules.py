@@ -12,9 +12,9 @@ from pydantic import Field, PositiveInt
 
 import cdajax
 from experiments.cases import logistic_data
+from experiments.measures import number
 from experiments.studies.tools import figures, simulated
 from experiments.studies.tools.lab import Counts, Finding, Lab, Length, Section, Tables, beside
-from experiments.studies.tools.measures import number
 
 _MEASURES = {"acceptance_rate": "Acceptance", "ess_per_1000": "ESS per 1,000 steps"}
 

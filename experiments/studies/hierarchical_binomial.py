@@ -7,8 +7,8 @@ Boxes show the quartiles over a sample of sites, and whiskers the central 95%.
 import numpy as np
 import pandas as pd
 
-from experiments import cobrowsing
-from experiments.studies.tools import measures, sites
+from experiments import cobrowsing, measures
+from experiments.studies.tools import sites
 from experiments.studies.tools.lab import Finding, Lab, Tables
 
 Settings, draw = sites.Settings, sites.draw

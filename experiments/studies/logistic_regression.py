@@ -6,9 +6,9 @@ One N(0, 1) predictor, a slope of 1 and a flat prior.
 from pydantic import PositiveFloat
 
 from experiments.cases import logistic_data
+from experiments.measures import listing
 from experiments.studies.tools import mixing, simulated
 from experiments.studies.tools.lab import Finding, Lab, Tables
-from experiments.studies.tools.measures import listing
 
 draw = mixing.draw
 

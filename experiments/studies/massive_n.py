@@ -7,9 +7,9 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveInt
 
+from experiments.measures import listing, span
 from experiments.studies.tools import figures, simulated
 from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
-from experiments.studies.tools.measures import listing, span
 
 
 class Settings(Section):

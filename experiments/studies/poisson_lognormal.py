@@ -7,8 +7,8 @@ quartiles over the coefficients and a sample of sites, and whiskers the central 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
-from experiments import cobrowsing
-from experiments.studies.tools import measures, sites
+from experiments import cobrowsing, measures
+from experiments.studies.tools import sites
 from experiments.studies.tools.lab import Finding, Lab, Length, Tables
 
 draw = sites.draw

@@ -8,9 +8,9 @@ import pandas as pd
 from pydantic import PositiveInt
 from scipy import special, stats
 
+from experiments.measures import listing
 from experiments.studies.tools import figures, mixing, simulated
 from experiments.studies.tools.lab import Counts, Finding, Lab, Length, Section, Tables, beside
-from experiments.studies.tools.measures import listing
 
 
 class Settings(Section):

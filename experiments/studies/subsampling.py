@@ -9,9 +9,10 @@ from functools import partial
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveInt
 
+from experiments import measures
 from experiments.cases import logistic_data
 from experiments.machine import peak_gigabytes
-from experiments.studies.tools import figures, measures, simulated
+from experiments.studies.tools import figures, simulated
 from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import cdajax
-from experiments.benchmarks.cell import measure_mixing
 from experiments.benchmarks.programs import Fit
 from experiments.benchmarks.programs.cdajax_sample import as_fit
 from experiments.cases import build_model
@@ -19,7 +18,9 @@ _MARGIN = 1.25
 
 
 def _summarise(fit: Fit) -> dict[str, float]:
-    mixing = measure_mixing(fit.draws)
+    from experiments.measures import worst_mixing  # late, so that the first fit is not charged for it
+
+    mixing = worst_mixing(fit.draws)
     ess = min(mixing["ess_bulk"], mixing["ess_tail"])
     return {"ess": ess, "r_hat": mixing["r_hat"], "draws": fit.draws.shape[1], "seconds": fit.sampling_seconds}
 

@@ -1,1 +1,1 @@
-"""What the studies share: sampling, measures, figures and the page."""
+"""What the studies share: sampling, simulated data, figures and the page."""

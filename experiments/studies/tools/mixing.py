@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from pydantic import NonNegativeInt, PositiveInt
 
-from experiments.studies.tools import figures, measures
+from experiments import measures
+from experiments.studies.tools import figures
 from experiments.studies.tools.lab import Finding, Lab, Length, Run, Section, Tables, beside
 
 _REPEATED, _AT_MODE = "paper CDA by seed", "paper CDA at the mode"

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from pydantic import NonNegativeInt, PositiveInt
 
-from experiments.studies.tools import figures, measures
+from experiments.measures import autocorrelation, ess, listing, number
+from experiments.studies.tools import figures
 from experiments.studies.tools.lab import Finding, Length, Run, Section, Tables, beside
-from experiments.studies.tools.measures import number
 
 ESS = "ESS per step"
 _BOX = {"whislo": 0.025, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.975}
@@ -41,9 +41,9 @@ def spread(sites: np.ndarray, count: int) -> np.ndarray:
 
 def summarise(label: str, quantities: Mapping[str, np.ndarray], parameters: np.ndarray) -> Tables:
     """Give the mean and the central 95% of each quantity, and of the ESS of `parameters`, and their box plots."""
-    everything = {**quantities, ESS: measures.ess(parameters) / (parameters.shape[0] * parameters.shape[1])}
+    everything = {**quantities, ESS: ess(parameters) / (parameters.shape[0] * parameters.shape[1])}
     rows = [(label, name, np.mean(x), *np.quantile(x, [0.025, 0.975])) for name, x in everything.items()]
-    boxes = pd.DataFrame(np.quantile(measures.autocorrelation(parameters), list(_BOX.values()), axis=1).T, columns=_BOX)
+    boxes = pd.DataFrame(np.quantile(autocorrelation(parameters), list(_BOX.values()), axis=1).T, columns=_BOX)
     return {
         "estimates": pd.DataFrame(rows, columns=["label", "quantity", "mean", "low", "high"]),
         "autocorrelation": boxes.rename_axis("lag").reset_index().assign(label=label),
@@ -76,7 +76,7 @@ def findings(tables: Tables, printed: Mapping[str, Sequence[str]], notes: Mappin
     per_step = estimates[estimates["quantity"] == ESS].set_index("label")["mean"]
     ours = {"Steps kept": runs["chains"] * runs["draws"], "Seconds per step": seconds}
     ours["Seconds per effective draw"] = (seconds[per_step.index] / per_step).dropna()
-    texts = {quantity: measures.listing(values) for quantity, values in ours.items()}
+    texts = {quantity: listing(values) for quantity, values in ours.items()}
     for quantity, rows in estimates.groupby("quantity"):
         digits, entries = 2 if quantity == ESS else 4, []
         for row in rows.itertuples():
@@ -90,6 +90,6 @@ def findings(tables: Tables, printed: Mapping[str, Sequence[str]], notes: Mappin
     worst = "Of the coefficients and the sites' standard deviation."
     return [
         *table,
-        Finding("Lowest ESS per step", "not given", measures.listing(runs["ess_bulk_per_draw"], 2), worst),
-        Finding("Highest R-hat", "not given", measures.listing(runs["r_hat"]), "Well above 1, a run is too short."),
+        Finding("Lowest ESS per step", "not given", listing(runs["ess_bulk_per_draw"], 2), worst),
+        Finding("Highest R-hat", "not given", listing(runs["r_hat"]), "Well above 1, a run is too short."),
     ]

@@ -7,11 +7,11 @@ import pytest
 from scipy import signal, special
 
 import cdajax
-from experiments import cobrowsing
+from experiments import cobrowsing, measures
 from experiments.__main__ import STUDIES, main
 from experiments.cases import logistic_data
 from experiments.studies import adaptation, poisson_lognormal
-from experiments.studies.tools import measures, page, simulated, sites
+from experiments.studies.tools import page, simulated, sites
 from experiments.studies.tools.lab import Lab, Length
 from tests.checks import Z_LIMIT, quadrature
 

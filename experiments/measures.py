@@ -1,15 +1,10 @@
-"""Measures of draws, which are arrays (chain, draw, parameter). The statistics are ArviZ's."""
+"""Measures of draws, which are arrays (chain, draw, parameter), and how to write them. The statistics are ArviZ's."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", FutureWarning)
-    import arviz
+from arviz_stats.base import array_stats
 
 LAGS = 40
 
@@ -21,22 +16,25 @@ def is_stuck(draws: np.ndarray) -> np.ndarray:
 
 def autocorrelation(draws: np.ndarray) -> np.ndarray:
     """Return the mean over chains, as (lag, parameter) up to lag 40. It is 1 for a parameter that is stuck."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        if arviz.__version__.startswith("0."):
-            by_chain = arviz.autocorr(draws.transpose(0, 2, 1))
-        else:
-            from arviz_stats.base import array_stats
-
-            by_chain = array_stats.autocorr(draws.transpose(0, 2, 1))
+    by_chain = array_stats.autocorr(draws.transpose(0, 2, 1))
     return np.where(is_stuck(draws), 1.0, by_chain[:, :, : LAGS + 1].mean(axis=0).T)
 
 
 def ess(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
     """Return each parameter's effective sample size, which is 0 if it is stuck."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        sizes = arviz.ess(xr.Dataset({"x": (("chain", "draw", "parameter"), draws)}), method=method)["x"].values
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sizes = array_stats.ess(np.moveaxis(draws, 2, 0), method=method)
     return np.where(is_stuck(draws), 0.0, sizes)
+
+
+def worst_mixing(draws: np.ndarray) -> dict[str, float]:
+    """Return ArviZ's `ess_bulk`, `ess_tail` and `r_hat`, each of the worst parameter."""
+    columns = np.moveaxis(draws, 2, 0)
+    return {
+        "ess_bulk": float(array_stats.ess(columns, method="bulk").min()),
+        "ess_tail": float(array_stats.ess(columns, method="tail", prob=(0.05, 0.95)).min()),
+        "r_hat": float(array_stats.rhat(columns).max()),
+    }
 
 
 def errors(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
@@ -48,9 +46,8 @@ def errors(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
 
 
 def number(value: float, digits: int = 3) -> str:
-    """Round to significant digits, with no exponent for a large number."""
-    rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:,.0f}" if abs(rounded) >= 10 ** (digits - 1) else f"{rounded:.{digits}g}"
+    """Round to significant digits, with no exponent for a large number. A missing value is a dash."""
+    return "-" if pd.isna(value) else f"{float(f'{value:.{digits}g}'):,.15g}"
 
 
 def listing(values: pd.Series, digits: int = 3) -> str:
