@@ -19,7 +19,7 @@ from experiments.measures import number
 
 ANSWER_DRAWS = 1000
 
-_PROGRAM = "experiments.benchmarks.programs.cdajax_defaults"
+_PROGRAM = "experiments.benchmarks.programs.cdajax_sample"
 _REHEARSAL = {"model": {"file": "flights.csv.gz", "formula": "delay_3h ~ hour"}, "keywords": {}, "efficiency": False}
 _MEASURES = {"answer_seconds": "seconds to an answer", "efficiency": "effective draws a second", "peak_gb": "peak GB"}
 

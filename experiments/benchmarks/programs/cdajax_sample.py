@@ -1,5 +1,10 @@
-"""A plain call of `cdajax.sample`, with its convergence checks."""
+"""A plain call of `cdajax.sample`, with its convergence checks. As a script, it is one run of `release`."""
 
+import json
+import math
+import sys
+import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,13 +12,43 @@ import numpy as np
 import cdajax
 from experiments.benchmarks.programs import Fit
 from experiments.cases import build_model
+from experiments.machine import peak_gigabytes
+
+_LEAST_SECONDS = 2.0
+_MARGIN = 1.25
 
 
-def as_fit(result: Any) -> Fit:
+def _as_fit(result: Any) -> Fit:
     posterior = result.posterior
     main = [values.values for name, values in posterior.data_vars.items() if not name.startswith("u_")]
     return Fit(np.dstack(main), posterior.attrs["sampling_time"])
 
 
 def fit(spec: dict[str, Any], **keywords: Any) -> Fit:
-    return as_fit(cdajax.sample(build_model(spec), progress=False, **keywords))
+    return _as_fit(cdajax.sample(build_model(spec), progress=False, **keywords))
+
+
+def _summarise(run: Fit) -> dict[str, float]:
+    from experiments.measures import worst_mixing  # late, so that the first fit is not charged for it
+
+    mixing = worst_mixing(run.draws)
+    ess = min(mixing["ess_bulk"], mixing["ess_tail"])
+    return {"ess": ess, "r_hat": mixing["r_hat"], "seconds": run.sampling_seconds}
+
+
+def measure(job: dict[str, Any], launched: float) -> dict[str, Any]:
+    """Make the first fit of the job's `model` with its `keywords`, and for `efficiency` one long enough to time."""
+    model = build_model(job["model"])
+    run = _as_fit(cdajax.sample(model, **job["keywords"]))
+    row: dict[str, Any] = {"seconds": time.time() - launched, "peak_gb": peak_gigabytes()}
+    row["default"] = _summarise(run)
+    if job["efficiency"]:
+        while run.sampling_seconds < _LEAST_SECONDS:
+            draws = math.ceil(run.draws.shape[1] * _MARGIN * _LEAST_SECONDS / run.sampling_seconds)
+            run = _as_fit(cdajax.sample(model, draws=draws, **job["keywords"]))
+        row["timed"] = _summarise(run)
+    return row | {"status": "ok", "checkout": str(Path(sys.modules["cdajax"].__path__[0]).resolve().parent)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(json.loads(sys.argv[1]), float(sys.argv[2]))))
