@@ -5,6 +5,7 @@
 
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +21,8 @@ _EVENTS = 200
 
 def _microseconds(step: Callable[..., Any], state: Any, keys: jax.Array) -> float:
     """Return the processor time of a step, in the best of five runs after one that compiles."""
-    run, times = jax.jit(lambda state, keys: jax.lax.scan(lambda state, key: step(key, state), state, keys)), []
-    for _ in range(6):
-        started = time.process_time()
-        jax.block_until_ready(run(state, keys))
-        times.append(time.process_time() - started)
+    run = jax.jit(lambda state, keys: jax.lax.scan(lambda state, key: step(key, state), state, keys))
+    times = timeit.repeat(lambda: jax.block_until_ready(run(state, keys)), timer=time.process_time, number=1, repeat=6)
     return min(times[1:]) / len(keys) * 1e6
 
 

@@ -17,8 +17,7 @@ import pyarrow.parquet
 from scipy.special import expit
 
 import cdajax
-from experiments import cobrowsing
-from experiments.cases import find_file
+from experiments.cases import build_model, find_file
 from experiments.machine import peak_gigabytes
 
 _ROWS, _BLOCK = 100_000_000, 1_000_000
@@ -54,7 +53,7 @@ def peak_memory(source: str, folder: Path) -> None:
 def checkpoint_cost(folder: Path) -> None:
     """Time whole calls of `sample`, after compiling, in the order without, with, with, without."""
     flights = cdajax.from_formula("delay_8h ~ hour + origin + np.log(distance)", find_file("flights.csv.gz"))
-    sites = cobrowsing.rates_model(cobrowsing.simulate_rates(59_792))
+    sites = build_model({"simulate": "rates", "rows": 59_792})
     cases: dict[str, tuple[Any, dict[str, Any]]] = {
         "flights": (flights, {"chains": 64, "draws": 2000, "thin": 10}),
         "sites, every draw": (sites, {"draws": 600}),

@@ -1,6 +1,6 @@
 """Nanoseconds for a Pólya-Gamma draw, beside the `polyagamma` package, with a thread on each core for both."""
 
-import time
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -22,12 +22,9 @@ _DRAWS, _REPEATS = 2**19, 7
 
 def _nanoseconds(draw: Callable[[int, np.ndarray], Any], tilts: np.ndarray) -> float:
     """Return the best time for a draw, when each core calls ``draw(its number, tilts)``."""
-    cores, times = count_cores(), []
+    cores = count_cores()
     with ThreadPoolExecutor(cores) as pool:
-        for _ in range(_REPEATS):
-            started = time.perf_counter()
-            list(pool.map(lambda core: draw(core, tilts), range(cores)))
-            times.append(time.perf_counter() - started)
+        times = timeit.repeat(lambda: list(pool.map(draw, range(cores), [tilts] * cores)), number=1, repeat=_REPEATS)
     return 1e9 * min(times) / cores / len(tilts)
 
 
