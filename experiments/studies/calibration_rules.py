@@ -12,10 +12,9 @@ from pydantic import Field, PositiveInt
 
 import cdajax
 from experiments.cases import logistic_data
+from experiments.measures import number
 from experiments.studies.tools import figures, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.studies.tools.measures import number
-from experiments.studies.tools.settings import Counts, Length, Section
+from experiments.studies.tools.lab import Counts, Finding, Lab, Length, Section, Tables, beside
 
 _MEASURES = {"acceptance_rate": "Acceptance", "ess_per_1000": "ESS per 1,000 steps"}
 
@@ -31,8 +30,8 @@ class Settings(Section):
 
 def measure(settings: Settings, lab: Lab) -> Tables:
     runs = {
-        "paper rule": Run("paper_cda", settings.paper, {"adaptation_steps": 0}),
-        "matched rule": Run("cda", settings.default, {"trajectory": False}),
+        "paper rule": settings.paper.of("paper_cda", adaptation_steps=0),
+        "matched rule": settings.default.of("cda", trajectory=False),
         **beside(settings.default, settings.nuts),
     }
     for p in settings.p:
@@ -43,7 +42,7 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     return {}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     by_width = tables["runs"].groupby("p")
     figure, axes = figures.panels(len(by_width), 2, height=2.6, sharex=True, sharey="row")
     for top, bottom, (p, runs) in zip(*axes.reshape(2, -1), by_width, strict=True):
@@ -53,7 +52,7 @@ def draw(tables: Tables) -> figures.Figures:
         for axis, title in zip((top, bottom), _MEASURES.values(), strict=True):
             axis.set_ylabel(title)
             axis.label_outer()
-    return {"rules": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables) -> list[Finding]:

@@ -7,10 +7,9 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveInt
 
+from experiments.measures import listing, span
 from experiments.studies.tools import figures, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.studies.tools.measures import listing, span
-from experiments.studies.tools.settings import Length, Section
+from experiments.studies.tools.lab import Finding, Lab, Length, Section, Tables, beside
 
 
 class Settings(Section):
@@ -21,19 +20,19 @@ class Settings(Section):
 
 
 def measure(settings: Settings, lab: Lab) -> Tables:
-    cda = Run("paper_cda", settings.length, {"adaptation_steps": settings.adaptation_steps})
-    runs = {"DA": Run("da", settings.length), "paper CDA": cda, **beside(settings.length, settings.length)}
+    cda = settings.length.of("paper_cda", adaptation_steps=settings.adaptation_steps)
+    runs = {"DA": settings.length.of("da"), "paper CDA": cda, **beside(settings.length, settings.length)}
     for power in settings.powers_of_ten:
         lab.run(simulated.one_event(10**power, "logit"), runs, settings.seeds, n=10**power)
     return {}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     figure, (left, right) = figures.panels(2)
     runs = tables["runs"]
     figures.lines(left, runs, "n", "ess_per_1000", "o", xscale="log", yscale="log", ylabel="ESS per 1,000 steps")
     figures.lines(right, runs, "n", "acceptance_rate", "o", xscale="log", ylabel="acceptance", ylim=(0, 1.05))
-    return {"ess": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables) -> list[Finding]:

@@ -5,12 +5,11 @@ quartiles over the coefficients and a sample of sites, and whiskers the central 
 """
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import PositiveFloat, PositiveInt
 
-from experiments import cobrowsing
-from experiments.studies.tools import measures, sites
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.studies.tools.settings import Length, Section
+from experiments import cobrowsing, measures
+from experiments.studies.tools import sites
+from experiments.studies.tools.lab import Finding, Lab, Length, Tables
 
 draw = sites.draw
 
@@ -36,17 +35,10 @@ NOTES = {
 }
 
 
-class Settings(Section):
-    sites: PositiveInt
-    sites_measured: PositiveInt
+class Settings(sites.Settings):
     clients: PositiveInt
     limit: PositiveFloat
-    adaptation_steps: NonNegativeInt
-    da: Length
-    cda: Length
     joint: Length
-    default: Length
-    nuts: Length
 
 
 def _quantities(beta: np.ndarray, tau: np.ndarray, held_out: cobrowsing.Traffic) -> dict:
@@ -59,16 +51,13 @@ def _quantities(beta: np.ndarray, tau: np.ndarray, held_out: cobrowsing.Traffic)
 def measure(settings: Settings, lab: Lab) -> Tables:
     data, parts = cobrowsing.simulate_traffic(settings.sites, settings.clients, lab.seed), []
     model, held_out = cobrowsing.traffic_model(data), cobrowsing.simulate_next_period(data, lab.seed + 1)
-    runs = {
-        "DA": Run("approximate_nb_da", settings.da, {"limit": settings.limit}),
-        "paper CDA": Run("paper_cda", settings.cda, {"adaptation_steps": settings.adaptation_steps}),
-    }
+    runs = settings.runs(settings.da.of("approximate_nb_da", limit=settings.limit))
     case = {"largest_count": data.y.max(), "limit": settings.limit}
-    for label, posterior in lab.posteriors(model, runs | beside(settings.default, settings.nuts), **case):
+    for label, posterior in lab.posteriors(model, runs, **case):
         beta, tau = posterior["beta"].values[:, :, 1:], sites.effects(posterior)
         parameters = np.dstack([beta, sites.spread(tau, settings.sites_measured)])
         parts.append(sites.summarise(label, _quantities(beta, tau, held_out), parameters))
-    lab.run(model, {JOINT: Run("paper_cda", settings.joint, {"accept": "joint", "adaptation_steps": 0})})
+    lab.run(model, {JOINT: settings.joint.of("paper_cda", accept="joint", adaptation_steps=0)})
     return sites.gather(parts, _quantities(data.coefficients, data.effects, held_out))
 
 

@@ -8,10 +8,9 @@ import pandas as pd
 from pydantic import PositiveInt
 from scipy import special, stats
 
+from experiments.measures import listing
 from experiments.studies.tools import figures, mixing, simulated
-from experiments.studies.tools.lab import Finding, Lab, Run, Tables, beside
-from experiments.studies.tools.measures import listing
-from experiments.studies.tools.settings import Counts, Length, Section
+from experiments.studies.tools.lab import Counts, Finding, Lab, Length, Section, Tables, beside
 
 
 class Settings(Section):
@@ -29,10 +28,10 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     densities = [pd.DataFrame({"label": "exact", "accept": True, "θ": grid, "density": exact})]
     correlations, spreads = [], []
     for accept, sampler in ((False, "approximate_cda_gibbs"), (True, "paper_cda")):
-        runs = {f"r = {r}": Run(sampler, settings.cda, {"r": r, "b": centre * (r**0.5 - 1)}) for r in settings.r}
+        runs = {f"r = {r}": settings.cda.of(sampler, r=r, b=centre * (r**0.5 - 1)) for r in settings.r}
         runs |= beside(settings.default, settings.nuts) if accept else {}
         posteriors = list(lab.posteriors(model, runs, accept=accept))
-        correlations.append(mixing.measure(posteriors)["autocorrelation"].assign(accept=accept))
+        correlations.append(mixing.trace(posteriors)["autocorrelation"].assign(accept=accept))
         for label, posterior in posteriors:
             draws = posterior["beta"].values.ravel()
             at = grid if accept else np.linspace(draws.min(), draws.max(), len(grid))
@@ -45,7 +44,7 @@ def measure(settings: Settings, lab: Lab) -> Tables:
     return {"autocorrelation": pd.concat(correlations), "densities": pd.concat(densities), "moments": moments}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     figure, axes = figures.panels(2, 2, height=2.8)
     densities = tables["densities"].query("label != 'exact'")
     for column, (accept, title) in enumerate([(False, "Without the accept step"), (True, "With the accept step")]):
@@ -54,7 +53,7 @@ def draw(tables: Tables) -> figures.Figures:
         figures.lines(axes[2 + column], densities.query(f"accept == {accept}"), "θ", "density")
     axes[2].set(yscale="log", ylim=(1e-3, None))
     axes[3].plot("θ", "density", "k:", data=tables["densities"].query("label == 'exact'"), label="exact")
-    return {"mixing": figures.legend(figure)}
+    return figures.legend(figure)
 
 
 def findings(tables: Tables) -> list[Finding]:

@@ -5,13 +5,28 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import NonNegativeInt, PositiveInt
 
-from experiments.studies.tools import figures, measures
-from experiments.studies.tools.lab import Finding, Tables
-from experiments.studies.tools.measures import number
+from experiments.measures import autocorrelation, ess, listing, number
+from experiments.studies.tools import figures
+from experiments.studies.tools.lab import Finding, Length, Run, Section, Tables, beside
 
 ESS = "ESS per step"
 _BOX = {"whislo": 0.025, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.975}
+
+
+class Settings(Section):
+    sites: PositiveInt
+    sites_measured: PositiveInt
+    adaptation_steps: NonNegativeInt
+    da: Length
+    cda: Length
+    default: Length
+    nuts: Length
+
+    def runs(self, da: Run) -> dict[str, Run]:
+        cda = self.cda.of("paper_cda", adaptation_steps=self.adaptation_steps)
+        return {"DA": da, "paper CDA": cda} | beside(self.default, self.nuts)
 
 
 def effects(posterior: xr.Dataset) -> np.ndarray:
@@ -26,9 +41,9 @@ def spread(sites: np.ndarray, count: int) -> np.ndarray:
 
 def summarise(label: str, quantities: Mapping[str, np.ndarray], parameters: np.ndarray) -> Tables:
     """Give the mean and the central 95% of each quantity, and of the ESS of `parameters`, and their box plots."""
-    everything = {**quantities, ESS: measures.ess(parameters) / (parameters.shape[0] * parameters.shape[1])}
+    everything = {**quantities, ESS: ess(parameters) / (parameters.shape[0] * parameters.shape[1])}
     rows = [(label, name, np.mean(x), *np.quantile(x, [0.025, 0.975])) for name, x in everything.items()]
-    boxes = pd.DataFrame(np.quantile(measures.autocorrelation(parameters), list(_BOX.values()), axis=1).T, columns=_BOX)
+    boxes = pd.DataFrame(np.quantile(autocorrelation(parameters), list(_BOX.values()), axis=1).T, columns=_BOX)
     return {
         "estimates": pd.DataFrame(rows, columns=["label", "quantity", "mean", "low", "high"]),
         "autocorrelation": boxes.rename_axis("lag").reset_index().assign(label=label),
@@ -40,7 +55,7 @@ def gather(parts: Sequence[Tables], truth: Mapping[str, float]) -> Tables:
     return tables | {"estimates": tables["estimates"].assign(truth=lambda table: table["quantity"].map(truth))}
 
 
-def draw(tables: Tables) -> figures.Figures:
+def draw(tables: Tables) -> figures.Figure:
     by_label = tables["autocorrelation"].groupby("label", sort=False)
     figure, axes = figures.panels(len(by_label), sharey=True)
     palette = figures.colours(tables["autocorrelation"]["label"])
@@ -51,7 +66,7 @@ def draw(tables: Tables) -> figures.Figures:
         axis.bxp(records, boxes["lag"], showfliers=False, showcaps=False, manage_ticks=False, widths=0.7, **parts)
         axis.set(title=label, xlabel="lag")
     axes[0].set_ylabel("autocorrelation")
-    return {"autocorrelation": figure}
+    return figure
 
 
 def findings(tables: Tables, printed: Mapping[str, Sequence[str]], notes: Mapping[str, str]) -> list[Finding]:
@@ -61,7 +76,7 @@ def findings(tables: Tables, printed: Mapping[str, Sequence[str]], notes: Mappin
     per_step = estimates[estimates["quantity"] == ESS].set_index("label")["mean"]
     ours = {"Steps kept": runs["chains"] * runs["draws"], "Seconds per step": seconds}
     ours["Seconds per effective draw"] = (seconds[per_step.index] / per_step).dropna()
-    texts = {quantity: measures.listing(values) for quantity, values in ours.items()}
+    texts = {quantity: listing(values) for quantity, values in ours.items()}
     for quantity, rows in estimates.groupby("quantity"):
         digits, entries = 2 if quantity == ESS else 4, []
         for row in rows.itertuples():
@@ -75,6 +90,6 @@ def findings(tables: Tables, printed: Mapping[str, Sequence[str]], notes: Mappin
     worst = "Of the coefficients and the sites' standard deviation."
     return [
         *table,
-        Finding("Lowest ESS per step", "not given", measures.listing(runs["ess_bulk_per_draw"], 2), worst),
-        Finding("Highest R-hat", "not given", measures.listing(runs["r_hat"]), "Well above 1, a run is too short."),
+        Finding("Lowest ESS per step", "not given", listing(runs["ess_bulk_per_draw"], 2), worst),
+        Finding("Highest R-hat", "not given", listing(runs["r_hat"]), "Well above 1, a run is too short."),
     ]

@@ -7,13 +7,12 @@ import pytest
 from scipy import signal, special
 
 import cdajax
-from experiments import cobrowsing
+from experiments import cobrowsing, measures
 from experiments.__main__ import STUDIES, main
 from experiments.cases import logistic_data
 from experiments.studies import adaptation, poisson_lognormal
-from experiments.studies.tools import measures, page, simulated, sites
-from experiments.studies.tools.lab import Lab, Run
-from experiments.studies.tools.settings import Length
+from experiments.studies.tools import page, simulated, sites
+from experiments.studies.tools.lab import Lab, Length
 from tests.checks import Z_LIMIT, quadrature
 
 TINY = "rows = 3000\nadaptation_steps = 60\ncda = { chains = 2, draws = 50, warmup = 0 }\n"
@@ -63,7 +62,7 @@ def test_a_study_writes_its_records_and_is_redrawn_without_sampling(tmp_path, mo
     assert "<td>0.23<td>over draws" in first and "image/png" in first and "quick run" not in first
 
     monkeypatch.setattr(adaptation, "measure", lambda *_: 1 / 0)
-    (tmp_path / "adaptation/diagnostics.png").unlink()
+    (tmp_path / "adaptation/figure.png").unlink()
     run(*arguments, "--redraw")
     assert (tmp_path / "index.html").read_text() == first
     with pytest.raises(SystemExit, match="1"):
@@ -82,7 +81,7 @@ def test_the_traced_adaptation_is_the_packages():
 
 def test_a_failed_sampler_stops_its_study_with_the_reason(tmp_path):
     with pytest.raises(cdajax.InputError, match="PX failed.*does not suit"):
-        Lab(0, tmp_path).run(simulated.one_event(10, "logit"), {"PX": Run("px_da", Length(chains=1, draws=50))})
+        Lab(0, tmp_path).run(simulated.one_event(10, "logit"), {"PX": Length(chains=1, draws=50).of("px_da")})
 
 
 def test_text_on_the_page_stays_text():
