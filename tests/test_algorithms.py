@@ -111,7 +111,7 @@ def test_it_runs_in_a_program_that_leaves_64_bit_off(model):
     [
         ({"latent": "polya-gamma"}, "Did you mean 'polya_gamma'"),
         ({"size": -1}, "`size` is -1"),
-        ({"radius": -1}, "positive"),
+        ({"radius": -1}, "above 0"),
         ({"sise": 3}, "Did you mean 'size'"),
     ],
 )

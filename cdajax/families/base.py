@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,14 +41,14 @@ class Distribution(NamedTuple):
         ``(streams, means, trials, *dispersion)``: random outcomes. `trials` (rows,) may be None. Each call of a
         generator takes a stream of its own name, so that blocks of rows of any size give the same draws.
     log_constant
-        ``(y, size)``: what the family's losses leave out of the log probability of `y`.
+        ``(y, size)``, elementwise: what the family's losses leave out of the log probability of `y`.
     excess
-        ``(*dispersion)``: the c for which one trial or row has the variance μ + cμ².
+        The c for which one trial or row has the variance μ + cμ², or with a dispersion φ, μ + cμ²/φ.
     """
 
     draw: Callable[..., np.ndarray]
     log_constant: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    excess: Callable[..., Any]
+    excess: float
 
 
 def _draw_binomial(streams: Streams, means: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
@@ -61,12 +61,15 @@ def _log_choose(y: np.ndarray, size: np.ndarray) -> np.ndarray:
     return np.where((y > 0) & (y < size), -np.log1p(size) - special.betaln(size - y + 1, y + 1), 0)
 
 
-BINOMIAL = Distribution(_draw_binomial, _log_choose, excess=lambda: -1.0)
-POISSON = Distribution(
-    draw=lambda streams, means, trials: streams("counts").poisson(np.minimum(means, LARGEST_RATE)),
-    log_constant=lambda y, size: -special.gammaln(y + 1),
-    excess=lambda: 0.0,
-)
+def _draw_poisson(streams: Streams, means: np.ndarray, trials: None) -> np.ndarray:
+    return streams("counts").poisson(np.minimum(means, LARGEST_RATE))
+
+
+def _less_log_factorial(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return -special.gammaln(y + 1)
+
+
+BINOMIAL, POISSON = Distribution(_draw_binomial, _log_choose, -1), Distribution(_draw_poisson, _less_log_factorial, 0)
 
 
 @dataclass(frozen=True)

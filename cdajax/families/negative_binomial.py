@@ -92,7 +92,7 @@ FAMILY = Family(
     remainder_bound=remainder_bound,
     mean=jnp.exp,
     predictor=math.log,
-    distribution=Distribution(draw, POISSON.log_constant, excess=np.reciprocal),
+    distribution=Distribution(draw, POISSON.log_constant, excess=1),
     has_trials=False,
     takes_exposure=True,
     dispersion=Dispersion(

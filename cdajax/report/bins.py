@@ -96,7 +96,7 @@ def _moments(model: Model, predictor: Predictor, rows: np.ndarray, sizes: np.nda
     for some in slices(len(rows), predictor.step):
         rates = _mean(model.family, predictor.linear(Block(model.rows.take(rows[some])), coefficients)).T
         means, squares = means + rates @ sizes[some], squares + rates**2 @ sizes[some]
-    return means, np.reshape(model.family.distribution.excess(*predictor.dispersion), (-1, 1)) * squares
+    return means, model.family.distribution.excess * squares / np.reshape(predictor.dispersion or 1, (-1, 1))
 
 
 def _simulate(means: np.ndarray, excesses: np.ndarray, rng: np.random.Generator) -> np.ndarray:

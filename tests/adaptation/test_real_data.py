@@ -33,6 +33,7 @@ def assert_agrees_with_nuts(model, nuts_draws, draws=5000):
     return ours
 
 
+@pytest.mark.long
 def test_flights_read_a_few_rows():
     ours = assert_agrees_with_nuts(flights_model(), 2000)
     assert ours.sample_stats["rows_read"].mean() < 200

@@ -63,7 +63,7 @@ def test_the_status_is_1_if_everything_failed(tmp_path):
         ("", ["`samplers` is missing"]),
         ("samplers.cda.warmpu = 5", ["`samplers.cda`", "Did you mean 'warmup'"]),
         ("samplers.nuts.options.dense = true", ["'dense'", "Did you mean 'dense_mass'"]),
-        ("samplers.nuts.options.dense_mass = 1", ["`dense_mass` is 1"]),
+        ("samplers.nuts.options.dense_mass = 2", ["`dense_mass` is 2"]),
     ],
 )
 def test_a_bad_config_is_refused_before_anything_runs(text, words, tmp_path, capsys):

@@ -34,7 +34,7 @@ def test_ess_is_of_the_worst_parameter_and_of_the_median_level():
     assert found["level_ess"] == pytest.approx(16000 * 0.2 / 1.8, rel=0.25)
 
 
-@pytest.mark.parametrize(("frozen", "ending"), [(slice(None), "moved."), (1, "moved in `b` or another parameter.")])
+@pytest.mark.parametrize(("frozen", "ending"), [(slice(None), "moved."), (1, "moved in `b`.")])
 def test_one_still_chain_is_stuck_and_has_no_effective_draws(frozen, ending):
     beta = autoregressive([0, 0], draws=200)
     beta[2, :, frozen] = 0.0

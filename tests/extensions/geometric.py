@@ -18,8 +18,8 @@ GEOMETRIC = Family(
     predictor=math.log,
     distribution=Distribution(
         draw=lambda streams, means, trials: streams("counts").geometric(1 / (1 + means)) - 1,
-        log_constant=lambda y, size: np.zeros(len(y)),
-        excess=lambda: 1.0,
+        log_constant=lambda y, size: np.zeros_like(y),
+        excess=1,
     ),
     has_trials=False,
     takes_exposure=True,

@@ -14,6 +14,7 @@ def frame():
     frame = pd.DataFrame({"y": rng.poisson(0.3, 1000), "x": rng.normal(size=1000), "years": rng.uniform(1, 2, 1000)})
     # Levels that sort first and appear last, and a stretch with nothing complete in it.
     frame["area"], frame["year"] = np.repeat(["c", "b", "a"], [600, 399, 1]), np.repeat([2021, 2020], [950, 50])
+    frame["day"] = frame.index % 18
     frame["gappy"] = frame["x"].mask((frame.index // 100 == 3) | (frame.index % 7 == 0))
     return frame
 
@@ -32,7 +33,7 @@ def whole_reads(monkeypatch):
     [
         ("x * area + C(year) + np.log(years)", True),
         ("gappy + area", True),
-        ("x + C(np.mod(np.round(x * 100), 18))", True),
+        ("x + C(day)", True),
         ("scale(x)", False),
         ("I(x - np.mean(x))", False),
         ("np.cumsum(x)", False),

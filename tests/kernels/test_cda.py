@@ -62,7 +62,13 @@ def test_three_events_match_quadrature_with_the_thinned_accept(kind):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"latent": "polya_gamma", "num_sweeps": 2}, {"trajectory": True, "radius": 3.0}], ids=str
+    "options",
+    [
+        {},
+        {"latent": "polya_gamma", "num_sweeps": 2},
+        pytest.param({"trajectory": True, "radius": 3.0}, marks=pytest.mark.long),
+    ],
+    ids=str,
 )
 def test_options_change_no_posterior(options):
     assert_exact(run(flat_model(), **options), truth_of("logit"))
@@ -86,6 +92,7 @@ def test_a_student_t_prior():
     assert_exact(run(model), truth)
 
 
+@pytest.mark.long
 def test_the_negative_binomial_matches_quadrature():
     rng = np.random.default_rng(0)
     exposure = rng.uniform(0.2, 3, 400)

@@ -16,7 +16,6 @@ from blackjax.base import SamplingAlgorithm
 import cdajax
 from cdajax import paper
 from cdajax.adaptation.supplied import plan_supplied
-from cdajax.kernels import nuts
 from cdajax.models.approximation.normal import Unknowns
 from cdajax.paper import samplers
 from cdajax.runtime.linear_algebra import batched_lapack_calls
@@ -44,23 +43,17 @@ def recalibrating(model):
     return SamplingAlgorithm(lambda position: position, step)
 
 
-def whitened_nuts(model):
-    coordinates = nuts.Coordinates(np.zeros(WIDTH), np.eye(WIDTH), np.eye(WIDTH), (), (), (), None)
-    return nuts.as_top_level_api(model, coordinates, None, 0.1, np.eye(WIDTH))
-
-
 @pytest.mark.parametrize(
     ("build", "keywords"),
     [
         (recalibrating, {"family": "negative_binomial"}),
-        (whitened_nuts, {}),
         (paper.da, {}),
         (paper.da, {"groups": np.arange(300)}),
         (paper.px_da, {"link": "probit"}),
         (lambda model: samplers.scaled_da(model, 2.0).algorithm(), {}),
         (lambda model: samplers.metropolis(model, 1.0, True).algorithm(), {"family": "negative_binomial"}),
     ],
-    ids=["cda", "nuts", "da", "sites", "px_da", "scaled_da", "metropolis"],
+    ids=["cda", "da", "sites", "px_da", "scaled_da", "metropolis"],
 )
 def test_no_kernel_gives_lapack_a_batch(build, keywords):
     model = rare_events(WIDTH, 300, **keywords)

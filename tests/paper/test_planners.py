@@ -78,7 +78,7 @@ def draw(plan, chains, length):
         ("paper_cda", "logit", {"r": np.ones(5), "b": 0}, "each of the 12 rows"),
         ("paper_cda", "logit", {"r": np.ones(6), "b": np.zeros(12)}, "each of the 12 rows"),
         ("paper_cda", "logit", {"r": 1, "b": 0, "adaptation_steps": 5}, "one or the other"),
-        ("paper_cda", "logit", {"adaptation_steps": 2.5}, "whole number"),
+        ("paper_cda", "logit", {"adaptation_steps": 2.5}, "must be an integer"),
         ("paper_cda", "sites", {"r": np.ones(5), "b": 0}, "each of the 12 levels"),
         ("paper_cda", "sites", {"accept": "sites"}, "Did you mean 'site'"),
         ("paper_cda_optimized", "logit", {"information": "fisher"}, "'expected', 'observed'"),

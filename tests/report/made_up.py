@@ -21,7 +21,7 @@ def result_of(model, variables, left_out=(), **attrs):
         arrays[name] = xr.DataArray(values, coords, tuple(coords))
     attrs = {"result_format": 1, "sampler": "cda", "seed": 0, "warmup_time": 1.0, "sampling_time": 1.0} | attrs
     attrs |= {key: getattr(about, key) for key in ("family", "link", "num_rows", "num_events")}
-    attrs |= {"formula": about.formula} if about.formula else {}
+    attrs |= {"formula": about.recipe.formula} if about.recipe.formula else {}
     groups = {"posterior": xr.Dataset({name: arrays[name] for name in arrays if name not in left_out}, attrs=attrs)}
     groups["sample_stats"] = xr.Dataset({"acceptance_rate": (("chain", "draw"), np.full(values.shape[:2], 0.9))})
     if left_out:
