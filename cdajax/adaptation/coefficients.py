@@ -98,7 +98,7 @@ def _calibrate(model: Model, data: Model, survey: Survey, options: Options) -> t
     """Return the first surrogate that reaches every tail, or else the smallest of those that miss the fewest."""
     tried, directions = [], suspect_directions(model, survey)
     for size in surrogate_sizes(data, survey) if options.size is None else [options.size]:
-        calibration = calibrate_once(data, model.initial_position(), options.latent, size)
+        calibration = calibrate_once(data, survey.center, options.latent, size)
         tails = probe_tails(data, calibration, directions)
         tried.append((calibration, tails))
         # More rows do nothing for a heavy tail, or for a dispersion's.

@@ -16,6 +16,7 @@ from cdajax.models.approximation.laplace import expand_model
 from cdajax.models.likelihood import Quadratic
 from cdajax.models.rows import map_over_rows
 from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.compiler import briefly_used
 
 # Nested balls, by the share of a normal that lies outside each, and a guess at the share of steps that each one
 # serves, which is generous to skewed posteriors. A wrong guess costs speed only.
@@ -70,7 +71,7 @@ def remainder_bounds(model: Model, center: Array, scale: Array, radii: Array, de
     return jnp.where(rows.size > 0, jax.vmap(within)(radii), 0)
 
 
-@jax.jit(static_argnums=4)
+@briefly_used("degree")
 def _measure_rows(model: Model, center: Array, scale: Array, radii: Array, degree: int) -> list[Array]:
     def of_block(rows: Rows) -> list[Array]:
         bounds = remainder_bounds(model, center, scale, jnp.append(radii, np.array([1, _GUIDE_RADIUS])), degree, rows)

@@ -4,7 +4,6 @@ A chain whose proposal is lighter than the posterior in some tail hardly ever go
 warm-up looks for the directions in which the posterior is most skewed, and reads the true density far out along each.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -27,7 +26,6 @@ _SURROGATE_FALL, _LEAST_FALL = 10.0, 8.0
 _FAR, _LEAST_FAR_FALL = 30.0, 15.0
 _DISTANCES = np.geomspace(1, 1000, 61)
 _LINES_AT_ONCE = 2
-_SMALL_DESIGN = 50_000
 _MOST_SAMPLED_ROWS = 4096
 _ALIKE = 0.95
 # A Student-t prior can shape a tail once it gives this share of a coefficient's precision.
@@ -124,6 +122,7 @@ def heavy_axes(model: Model, center: np.ndarray, scale: np.ndarray) -> Lines | N
     return _lines(center, (held * spreads).T[feels_prior], (matrix / spreads[:, None])[feels_prior])
 
 
+@briefly_used()
 @jax.default_matmul_precision("highest")
 def _falls(model: Model, calibration: Calibration, directions: Array) -> tuple[Array, Array]:
     """Return how far the log posterior has fallen, where the surrogate's has by `_SURROGATE_FALL` and at `_FAR`."""
@@ -149,9 +148,8 @@ def _falls(model: Model, calibration: Calibration, directions: Array) -> tuple[A
 
 def probe_tails(model: Model, calibration: Calibration, directions: np.ndarray) -> Tails:
     """Compare the surrogate with the posterior on both sides of each direction."""
-    program = briefly_used(_falls, (), math.prod(model.rows.design.shape) <= _SMALL_DESIGN)
     near, far = np.zeros((2, len(directions)))
     for first in range(0, len(directions), _LINES_AT_ONCE):
         index = np.minimum(first + np.arange(_LINES_AT_ONCE), len(directions) - 1)
-        near[index], far[index] = program(model, calibration, directions[index])
+        near[index], far[index] = _falls(model, calibration, directions[index])
     return Tails(directions, near < _LEAST_FALL, far < _LEAST_FAR_FALL)

@@ -14,6 +14,7 @@ from cdajax.models import Model, Rows
 from cdajax.models.rows import reduce_over_rows
 from cdajax.random.poisson import RATES
 from cdajax.runtime.arrays import Leaf, aligned_empty, host_blocks
+from cdajax.runtime.compiler import briefly_used
 
 # Costs are in rows read in order. A row picked at random costs about as much as this many.
 _RANDOM_READ_COST = 16.0
@@ -83,7 +84,7 @@ def _issue_tickets(demand: np.ndarray, is_light: np.ndarray) -> tuple[np.ndarray
     return tickets, counts
 
 
-@jax.jit(static_argnums=4)
+@briefly_used("degree")
 def _largest_per_ticket(model: Model, center: Array, scale: Array, radii: Array, degree: int, counts: Array) -> Array:
     def of_block(rows: Rows, counts: Array) -> Array:
         bounds = jnp.nan_to_num(remainder_bounds(model, center, scale, radii, degree, rows), nan=jnp.inf)

@@ -1,8 +1,8 @@
 """The loss with a few rows kept as they are, and the rest replaced by their Taylor expansion."""
 
+import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +10,7 @@ from cdajax.models import Model, Rows, likelihood, sum_over_rows
 from cdajax.models.differences import loss_rise
 from cdajax.models.likelihood import Quadratic
 from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.compiler import briefly_used
 
 
 class Expansion(NamedTuple):
@@ -42,7 +43,7 @@ class Expansion(NamedTuple):
         return loss_rise(model, self.rows, self.center, change, self.baseline) + expanded
 
 
-@jax.jit
+@briefly_used(up_to=math.inf)
 def keep_rows(
     model: Model, center: Array, scale: Array, whitening: Array, whole: Quadratic, index: Array, weights: Array
 ) -> Expansion:
@@ -56,7 +57,7 @@ def keep_rows(
     return Expansion(center, kept.value + model.shared_loss(center), rows, whitening, gradient, hessian)
 
 
-@jax.jit
+@briefly_used()
 def third_derivatives(model: Model, center: Array, scale: Array, is_included: Array) -> Array:
     """Return `Expansion.third` for the rows that are included."""
 

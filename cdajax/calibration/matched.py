@@ -1,6 +1,5 @@
 """The matched calibration: a surrogate of a few rows with the slope, curvature and skew of the whole likelihood."""
 
-import math
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated
@@ -13,6 +12,7 @@ from cdajax.calibration.compression import restore_hessian, select_rows
 from cdajax.calibration.latents import LATENTS, Latent
 from cdajax.errors import InputError
 from cdajax.models import Model, Position, Rows, Stamp, check_model, likelihood
+from cdajax.models.approximation.laplace import expand_model
 from cdajax.models.rows import map_over_rows
 from cdajax.options import Option, checked, from_zero, one_of
 from cdajax.runtime.compiler import briefly_used
@@ -21,7 +21,6 @@ from cdajax.runtime.manual_axes import call_locally
 
 _MOST_LEVERAGE = 5.0
 _MOST_RELAXATION = 0.5
-_SMALL_DESIGN = 2_000_000
 
 DEFAULT_LATENT = "inverse_gaussian"
 LatentName = Annotated[str, Option(one_of(*LATENTS))]
@@ -84,13 +83,19 @@ def calibrate(
     if model.groups:
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
     size = min(max(32 * len(model.names), 128), 2048) if size is None else size
-    return call_locally(partial(_calibrate, latent=LATENTS[latent], size=size), model, position)
+    return call_locally(partial(_calibrate_at, latent=LATENTS[latent], size=size), model, position)
 
 
-def calibrate_once(model: Model, position: Position, latent: str, size: int) -> Calibration:
-    """Do `calibrate`, outside any `jit`."""
-    program = briefly_used(_calibrate, ("latent", "size"), math.prod(model.rows.design.shape) <= _SMALL_DESIGN)
-    return program(model, position, latent=LATENTS[latent], size=size)
+def calibrate_once(model: Model, center: Array, latent: str, size: int) -> Calibration:
+    """Do `calibrate` at θ = `center`, outside any `jit`, with the program that expanded the model on its way there."""
+    return _calibrate_briefly(model, center, expand_model(model, center), LATENTS[latent], size)
+
+
+@jax.jit(static_argnums=(2, 3))
+@jax.default_matmul_precision("highest")
+def _calibrate_at(model: Model, position: Position, latent: Latent, size: int) -> Calibration:
+    center = model.flatten(position).theta
+    return _calibrate(model, center, model.expand(center), latent, size)
 
 
 def _match_rows(
@@ -114,11 +119,9 @@ def _match_rows(
     return gain[:, None] * design @ stretch, shape, tilt, leftover
 
 
-@jax.jit(static_argnums=(2, 3))
 @jax.default_matmul_precision("highest")
-def _calibrate(model: Model, position: Position, latent: Latent, size: int) -> Calibration:
-    width, center = len(model.names), model.flatten(position).theta
-    of_rows, posterior = model.expand(center)
+def _calibrate(model: Model, center: Array, expansions: tuple, latent: Latent, size: int) -> Calibration:
+    width, (of_rows, posterior) = len(model.names), expansions
     whitening = cholesky(posterior.hessian).T
     scale = solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))
 
@@ -136,3 +139,6 @@ def _calibrate(model: Model, position: Position, latent: Latent, size: int) -> C
     return Calibration(
         center, scale, whitening, loss, gradient, precision, design, shape, tilt, relaxation, model.stamp, latent
     )
+
+
+_calibrate_briefly = briefly_used("latent", "size", up_to=3e7)(_calibrate)

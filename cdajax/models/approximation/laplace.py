@@ -12,12 +12,13 @@ from cdajax.models.approximation.newton import NO_CURVATURE, minimize
 from cdajax.models.approximation.normal import Approximation
 from cdajax.models.likelihood import Quadratic
 from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.compiler import briefly_used
 
 if TYPE_CHECKING:
     from cdajax.models.model import Model
 
 
-@jax.jit
+@briefly_used()
 def expand_model(model: "Model", theta: Leaf) -> tuple[Quadratic, Quadratic]:
     return model.expand(theta)
 
