@@ -107,6 +107,12 @@ class Settings(NamedTuple):
     row_shards: Annotated[int | None, Option(from_one)] = None
 
 
+class Goal(NamedTuple):
+    """When a run has done enough. This changes no draw, so a run may resume with another."""
+
+    ess: Annotated[int | None, Option(from_one, "Stop at this many effective draws, or at --draws if given.")] = None
+
+
 class Hosts(NamedTuple):
     """Where the processes of a job meet."""
 

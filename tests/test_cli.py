@@ -57,6 +57,14 @@ def test_fit_finds_the_rates_and_keeps_labels_as_text(claims, tmp_path, monkeypa
     assert (out / "summary.csv").read_bytes() == before and not list(out.glob(".*"))
 
 
+def test_a_fit_runs_to_its_effective_draws_unless_the_draws_are_stated(claims, tmp_path, capsys):
+    arguments = ["fit", claims, "--formula", "n ~ `=area`", "--family", "poisson", "--exposure", "years", "--ess", 8000]
+    assert command(*arguments, "--out", tmp_path / "free") == 0
+    assert pd.read_csv(tmp_path / "free" / "summary.csv")[["ess_bulk", "ess_tail"]].min().min() >= 8000
+    assert command(*arguments, "--draws", 1000, "--out", tmp_path / "held") == 0
+    assert capsys.readouterr().out.count("stopped at 1,000 draws") == 1
+
+
 @pytest.mark.parametrize(
     "arguments, message",
     [

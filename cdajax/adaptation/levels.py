@@ -39,7 +39,10 @@ _FEW_ROWS = 1000
 
 
 class LevelAdaptationInfo(NamedTuple):
-    """For each step of the warm-up, the kernel's two acceptance rates and the largest angle allowed."""
+    """For each step of the warm-up, the kernel's two acceptance rates and the largest angle allowed.
+
+    Where several chains tune together, a rate is their mean over a few steps.
+    """
 
     acceptance_rate: np.ndarray
     level_acceptance_rate: np.ndarray
@@ -145,6 +148,8 @@ def _run_window(
 def tune(model: Model, key: Array, position: Position | None, num_steps: int) -> Tuned:
     """Tune on one chain, from `position`. Chains that start afresh then discard a quarter of `num_steps`."""
     fit, on_device = model.approximation, jax.device_put(model)
+    if fit.sample is not None:  # a level's surrogate needs all its rows
+        fit = refit(model, fit, fit.theta, fit.log_sds)
     calibration, scale = jax.device_put(calibrate_levels(model, fit)), fit.joint_scale()
     state = _init(position or model.initial_position(), on_device, RowByRow())
     num_curvatures = int(np.clip(_HESSIAN_WORK / (len(state.eta) * len(scale)), 2, 40))

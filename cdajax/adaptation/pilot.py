@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from cdajax.adaptation.journal import remembered
-from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Sampler, chain_keys, start_chains
+from cdajax.kernels.chains import Moments, Sampler, chain_keys, start_chains, stretch_length
 from cdajax.kernels.lanes import advance_in_lanes
 
 PILOT_CHAINS = 4
 
 
 class Pilot(NamedTuple):
-    """The last positions of a trial run, its θ (steps, chains, d), and the means of its statistics."""
+    """The last positions of a trial run, its θ and log σ (steps, chains, d), and the means of its statistics."""
 
     positions: Any
     thetas: np.ndarray
@@ -41,15 +41,15 @@ def run_pilot(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> P
 
 def _run(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
     keys, states, pieces = chain_keys(key, len(positions["beta"])), start_chains(sampler, positions), []
-    for first in range(0, num_steps, STRETCH_LENGTH):
-        count = min(STRETCH_LENGTH, num_steps - first)
-        stretch = advance_in_lanes(sampler, keys, states, first, count, 1, STRETCH_LENGTH, None, Moments(0, {}, {}))
+    length = stretch_length(sampler.model, len(keys))
+    for first in range(0, num_steps, length):
+        count = min(length, num_steps - first)
+        stretch = advance_in_lanes(sampler, keys, states, first, count, 1, length, None, Moments(0, {}, {}))
         states = stretch.states
         pieces.append(stretch.on_host(count))
     draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :, :PILOT_CHAINS], *pieces)
-    thetas = draws["beta"] @ np.asarray(sampler.model.from_user).T
-    if "dispersion" in draws:
-        thetas = np.dstack([thetas, np.log(draws["dispersion"])])
+    scales = [np.log(draws[name]) for name, shape in sampler.model.variable_shapes.items() if shape == ()]
+    thetas = np.dstack([draws["beta"] @ np.asarray(sampler.model.from_user).T, *scales])
     return Pilot(first_chains(states.position), thetas, {name: float(values.mean()) for name, values in stats.items()})
 
 

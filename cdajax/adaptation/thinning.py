@@ -9,11 +9,12 @@ from jax import Array
 
 from cdajax.adaptation.survey import ROWS_PER_ROUGHNESS, Survey, power_of_two, remainder_bounds
 from cdajax.calibration.expansion import third_derivatives
+from cdajax.calibration.tickets import issue_tickets
 from cdajax.kernels.judges.thinning import Thinning
 from cdajax.models import Model, Rows
 from cdajax.models.rows import reduce_over_rows
 from cdajax.random.poisson import RATES
-from cdajax.runtime.arrays import Leaf, aligned_empty, host_blocks
+from cdajax.runtime.arrays import Leaf
 from cdajax.runtime.compiler import briefly_used
 
 # Costs are in rows read in order. A row picked at random costs about as much as this many.
@@ -63,27 +64,6 @@ def _cheapest_split(model: Model, survey: Survey, is_forced: bool) -> _Split:
     return min(quadratic, _split_rows(survey.cubic(model), is_forced), key=lambda split: split.cost)
 
 
-def _issue_tickets(demand: np.ndarray, is_light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give each light row one ticket, and the rest in proportion to `demand`. Whole tickets make the chances exact."""
-    total = power_of_two(max(2 * len(demand), min(4 * len(demand), 2**20), 1024))
-    per_demand = (total - len(demand)) / max(demand.sum(where=is_light, dtype=float), 1e-290)
-    # Reading a ticket is a cache miss unless the table is small.
-    tickets = aligned_empty((total,), np.uint16 if len(demand) <= 2**16 else np.int32)
-    counts = aligned_empty(demand.shape, np.int32)
-    blocks = list(host_blocks(demand[:, None]))
-    for block in blocks:
-        counts[block] = np.where(is_light[block], demand[block] * np.float64(per_demand) + 1, 0)
-    each, extra = divmod(total - int(counts.sum()), int(is_light.sum()))
-    issued = 0
-    for block in blocks:
-        light = np.flatnonzero(is_light[block]) + block.start
-        counts[light] += each + (np.arange(len(light)) < extra)
-        owners = np.repeat(light, counts[light])
-        tickets[issued : issued + len(owners)] = owners
-        issued, extra = issued + len(owners), extra - len(light)
-    return tickets, counts
-
-
 @briefly_used("degree")
 def _largest_per_ticket(model: Model, center: Array, scale: Array, radii: Array, degree: int, counts: Array) -> Array:
     def of_block(rows: Rows, counts: Array) -> Array:
@@ -100,7 +80,8 @@ def build_thinning(model: Model, survey: Survey) -> Thinning | None:
     if len(heavy) == num_rows or (not is_forced and cost + _THINNING_OVERHEAD > num_rows):
         return None
 
-    tickets, counts = jax.device_put(_issue_tickets(survey.demand, is_light))
+    total = power_of_two(max(2 * num_rows, min(4 * num_rows, 2**20), 1024))
+    tickets, counts = jax.device_put(issue_tickets(survey.demand, is_light, total)[:2])
     largest = _largest_per_ticket(model, survey.center, survey.scale, survey.radii, survey.degree, counts)
     bounds = len(tickets) * np.asarray(largest)
     most_rate = np.minimum(max(num_rows / 2, 4 * least_rate), RATES[-1])

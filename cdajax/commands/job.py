@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, field_validator
 import cdajax
 from cdajax.commands.config import ConfigPath, Section, section
 from cdajax.errors import InputError
-from cdajax.options import DEFAULT, Hosts, Modelling, Reading, Settings
+from cdajax.options import DEFAULT, Goal, Hosts, Modelling, Reading, Settings
 
 _PRIORS = {"normal": "Normal", "student_t": "StudentT", "flat": "Flat"}
 _PRIORS |= {"half_student_t": "HalfStudentT", "flat_variance": "FlatVariance"}
@@ -48,7 +48,7 @@ class ModelOptions(section(Reading, Modelling)):  # type: ignore[misc]
     group_prior: GroupPriorOptions | None = None
 
 
-class Job(section(Settings, Hosts), ModelOptions):  # type: ignore[misc]
+class Job(section(Settings, Goal, Hosts), ModelOptions):  # type: ignore[misc]
     """A model, how to sample it, and where to run it and put the results."""
 
     out: ConfigPath

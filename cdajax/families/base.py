@@ -117,6 +117,9 @@ class Family:
         Whether adding log(exposure) to `eta` scales a rate.
     cubic_bound
         Optional. As `remainder_bound`, for the cubic expansion and c·s⁴. The accept can then read fewer rows.
+    log_risk_bound
+        Optional. ``(eta)``, on the host: a rising, concave function that is at least the log of the loss of a row of
+        size 1 with no event, at any dispersion. With it, a step can leave most such rows out.
     """
 
     name: str
@@ -131,6 +134,7 @@ class Family:
     takes_exposure: bool
     dispersion: Dispersion | None = None
     cubic_bound: Callable[..., Array] | None = None
+    log_risk_bound: Callable[[np.ndarray], np.ndarray] | None = None
 
     def response(self, eta: np.ndarray) -> np.ndarray:
         """Return `mean` on the host: the probability of an event in one trial, or the expected count."""
@@ -146,6 +150,11 @@ def _in_float64(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarr
     check_not_forked()
     with jax.enable_x64(True):
         return np.asarray(jax.jit(function)(*arrays))
+
+
+def at_most_exponential(eta: np.ndarray) -> np.ndarray:
+    """The `Family.log_risk_bound` of a loss that is at most e^η."""
+    return eta
 
 
 def capped_exp(x: Array) -> Array:

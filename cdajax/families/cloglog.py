@@ -9,7 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.families.base import BINOMIAL, Derivatives, Family, capped_exp, exp_remainder
+from cdajax.families.base import BINOMIAL, Derivatives, Family, at_most_exponential, capped_exp, exp_remainder
 
 _SERIES_BELOW = 0.02
 _CERTAIN_ABOVE = 80.0
@@ -59,4 +59,5 @@ FAMILY = Family(
     has_trials=True,
     takes_exposure=True,
     cubic_bound=partial(remainder_bound, degree=3),
+    log_risk_bound=at_most_exponential,
 )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.families.base import BINOMIAL, Derivatives, Family, exp_remainder
+from cdajax.families.base import BINOMIAL, Derivatives, Family, at_most_exponential, exp_remainder
 
 # The largest next term of the softplus's series, by the degree of the expansion.
 _NEXT_TERM = {2: 1 / (6 * math.sqrt(3)) / 6, 3: 1 / 8 / 24}
@@ -50,4 +50,5 @@ FAMILY = Family(
     has_trials=True,
     takes_exposure=False,
     cubic_bound=partial(remainder_bound, degree=3),
+    log_risk_bound=at_most_exponential,
 )

@@ -20,6 +20,7 @@ from cdajax.families.base import (
     Distribution,
     Family,
     Streams,
+    at_most_exponential,
     exp_remainder,
 )
 
@@ -101,4 +102,5 @@ FAMILY = Family(
         prior_text="half-Cauchy(0, 1)",
         draw_prior=lambda generator, count: np.abs(generator.standard_cauchy(count)),
     ),
+    log_risk_bound=at_most_exponential,
 )

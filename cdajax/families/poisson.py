@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from cdajax.families.base import POISSON, Derivatives, Family, capped_exp, exp_remainder
+from cdajax.families.base import POISSON, Derivatives, Family, at_most_exponential, capped_exp, exp_remainder
 
 
 def loss(eta: Array, y: Array, size: Array) -> Array:
@@ -36,4 +36,5 @@ FAMILY = Family(
     has_trials=False,
     takes_exposure=True,
     cubic_bound=partial(remainder_bound, degree=3),
+    log_risk_bound=at_most_exponential,
 )

@@ -8,8 +8,10 @@ import math
 from statistics import NormalDist
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
+from scipy.special import log_ndtr
 
 from cdajax.families.base import BINOMIAL, Derivatives, Family, exp_remainder
 
@@ -81,6 +83,11 @@ def remainder_bound(eta: Array, y: Array, size: Array, reach: Array) -> Array:
     return (size - y) * _trial_bound(eta, reach) + y * _trial_bound(-eta, reach)
 
 
+def log_risk_bound(eta: np.ndarray) -> np.ndarray:
+    """Return log g. The hazard is log-concave, since (log h)″ = w − 1, and so is its integral."""
+    return np.where(eta < -30, log_ndtr(eta), np.log(-log_ndtr(-np.maximum(eta, -30))))
+
+
 FAMILY = Family(
     name="binomial",
     link="probit",
@@ -92,4 +99,5 @@ FAMILY = Family(
     distribution=BINOMIAL,
     has_trials=True,
     takes_exposure=False,
+    log_risk_bound=log_risk_bound,
 )

@@ -46,10 +46,10 @@ class Info(NamedTuple):
     rows_read
         The rows that the accepts evaluated.
     broken_bounds
-        How many rows changed by more than the thinned accept allows for. Unless this is 0, the step was not exact.
+        How many rows changed by more than a thinned accept allows for. Unless this is 0, the step was not exact.
     gibbs_acceptance_rate, leapfrog_acceptance_rate
         With a trajectory: the acceptance probability of the Gibbs proposal, and the one that the Hamiltonian proposal
-        would have if the guide were exact.
+        would have if the guide, or the sample of the rows, were exact.
     level_acceptance_rate
         The mean over the levels of all groups.
     mode
@@ -127,6 +127,10 @@ class Move(Part, ABC):
     @abstractmethod
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         """Make the move. It has `key`, which is from `fast_key`, and all its branches to itself."""
+
+    def suited_to(self, same: Stamp) -> "Move":
+        """Return the move to make in place of this one, on a model that may differ as in `check`."""
+        return self
 
     def fallbacks(self) -> "list[Move]":
         """Return moves that keep a chain going on another model, where this one may never be accepted."""

@@ -55,6 +55,9 @@ class Sweeps(Move):
     def check(self, model: Model, same: Stamp) -> Flag:
         return reduce(operator.and_, (move.check(model, same) for move in self.moves if move), True)  # type: ignore
 
+    def suited_to(self, same: Stamp) -> "Sweeps":
+        return Sweeps(tuple(move and move.suited_to(same) for move in self.moves), self.num_sweeps)
+
     def fallbacks(self) -> list[Move]:
         return [fallback for move in self.moves if move for fallback in move.fallbacks()]
 

@@ -14,8 +14,9 @@ from jax import Array, lax
 from cdajax.models import Model
 from cdajax.random.streams import as_key, key_words, substream
 
-# Pilot runs and sampling use the same length, so that they share one compiled program.
-STRETCH_LENGTH = 1000
+_LONGEST_STRETCH = 1000
+# The C library keeps buffers up to this size for reuse. Larger ones are fresh memory each time, which is slow to touch.
+_STRETCH_BYTES = 2**25
 # Statistics that add up over the steps of a draw, so that thinning hides none of them.
 COUNTED = {"broken_bounds"}
 
@@ -73,6 +74,13 @@ class Stretch(NamedTuple):
     def on_host(self, count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Return the first `count` draws and statistics."""
         return jax.tree.map(lambda buffer: np.asarray(buffer)[:count], (self.draws, self.stats))
+
+
+def stretch_length(model: Model, num_chains: int, keep: tuple[str, ...] | None = None) -> int:
+    """Return the most draws to make at a time. Pilot runs and sampling agree, and so share one compiled program."""
+    shapes = model.variable_shapes
+    stored = sum(np.prod(shapes[name], dtype=int) for name in keep or shapes)
+    return int(np.clip(_STRETCH_BYTES // (8 * num_chains * stored), 1, _LONGEST_STRETCH))
 
 
 def chain_keys(key: Array, num_chains: int) -> Array:

@@ -56,6 +56,7 @@ def guarded_algorithm(model: Model, judge: Judge, moves: Moves, stamp: Stamp) ->
     is_own = same.rows & same.groups & same.priors
     if is_own is True:
         return cda.as_top_level_api(model, judge, moves)
+    moves = Sweeps(moves).suited_to(same).moves
     is_usable = judge.check(model, same) & Sweeps(moves).check(model, same)
     algorithm = cda.as_top_level_api(model, judge, (_Rescue(is_own, tuple(Sweeps(moves).fallbacks())), *moves))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cdajax.runtime.arrays import Leaf, leading
+from cdajax.runtime.arrays import Leaf, leading, namespace
 from cdajax.terms import Design, Term, map_rows
 
 ROW_AXIS = "rows"
@@ -45,7 +45,7 @@ class Rows(NamedTuple):
 
     def look_up(self, table: Array, index: Array) -> Array:
         """Return ``table[index]``, for a table that is laid out over the devices as these rows are."""
-        return table[index]
+        return namespace(table, index).asarray(table)[index]
 
     def full_length(self, table: Array) -> int:
         return len(table)

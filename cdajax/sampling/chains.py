@@ -10,16 +10,13 @@ from jax import Array
 
 from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError
-from cdajax.kernels.chains import STRETCH_LENGTH, Moments, Stretch
+from cdajax.kernels.chains import Moments, Stretch, stretch_length
 from cdajax.options import Settings
 from cdajax.random.streams import as_key, key_words
 from cdajax.sampling.checkpoints.identity import digest
 from cdajax.sampling.devices import Layout
 from cdajax.sampling.float32 import Frame
 from cdajax.sampling.record import Snapshot
-
-# The C library keeps buffers up to this size for reuse. Larger ones are fresh memory each time, which is slow to touch.
-_STRETCH_BYTES = 2**25
 
 
 class Chains:
@@ -35,8 +32,7 @@ class Chains:
         shapes = plan.sampler.model.variable_shapes
         self._sampler = layout.place(plan.sampler)
         self._keys = as_key(layout.scatter(key_words(key, settings.chains)))
-        stored = sum(np.prod(shapes[name], dtype=int) for name in settings.keep or shapes)
-        self.length = int(np.clip(_STRETCH_BYTES // (8 * settings.chains * stored), 1, STRETCH_LENGTH))
+        self.length = stretch_length(plan.sampler.model, settings.chains, settings.keep)
 
         rest = [name for name in shapes if name not in (settings.keep or shapes)]
         zeros = {name: np.zeros((settings.chains, *shapes[name]), settings.dtype) for name in rest}

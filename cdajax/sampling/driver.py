@@ -24,6 +24,7 @@ from cdajax.sampling.record import Record
 from cdajax.sampling.result import describe
 from cdajax.sampling.settings import find_planner
 from cdajax.sampling.signals import Stop
+from cdajax.sampling.stopping import draws_wanted
 
 _STRETCH_SECONDS = 0.5
 
@@ -36,6 +37,7 @@ class Driver:
     checkpoint: Checkpoint | None
     stop: Stop
     report: Report
+    ess: int | None = None
 
     def run(self) -> tuple[Record, Moments, dict[str, Any]]:
         """Return the draws, the moments of the variables left out, and the result's attributes."""
@@ -43,7 +45,7 @@ class Driver:
         snapshot, record = (
             (self.checkpoint.snapshot, self.checkpoint.record) if self.checkpoint else (None, Record(draws))
         )
-        if snapshot is not None and record.count == draws:
+        if snapshot is not None and record.count >= self._wanted(record):
             return record, snapshot.moments, snapshot.attrs
 
         started = time.perf_counter()
@@ -63,6 +65,9 @@ class Driver:
             if self.checkpoint:
                 self.checkpoint.save(chains.snapshot(record.count, dict(attrs)))
             return record, chains.moments(), attrs
+
+    def _wanted(self, record: Record) -> int:
+        return draws_wanted(record, self.ess, self.settings.chains)
 
     def _on_journal_entry(self) -> None:
         if self.checkpoint:
@@ -85,8 +90,8 @@ class Driver:
         return narrow(plan), attrs | ({} if rounding is None else {"rounding": rounding})
 
     def _advance(self, chains: Chains, burn_in: int, record: Record, attrs: dict[str, Any]) -> None:
-        pace, thin = 1, self.settings.thin
-        while record.count < record.capacity:
+        pace, thin, wanted = 1, self.settings.thin, 0
+        while record.count < wanted or record.count < (wanted := self._wanted(record)):
             started = time.perf_counter()
             # Clocks and signals differ between hosts, and all must do the same next.
             hosts = self.layout.from_hosts(pace, self.stop.signal, bool(self.checkpoint and self.checkpoint.is_due()))
@@ -101,10 +106,8 @@ class Driver:
                 chains.discard(min(burn_in - before, chains.length, pace))
                 self.report("warm-up", chains.steps, burn_in)
             else:
-                record.append(
-                    chains.draw(min(record.capacity - record.count, chains.length, max(pace // thin, 1)), thin)
-                )
-                self.report("sampling", record.count, record.capacity)
+                record.append(chains.draw(min(wanted - record.count, chains.length, max(pace // thin, 1)), thin))
+                self.report("sampling", record.count, wanted)
             seconds = time.perf_counter() - started
             attrs["warmup_time" if before < burn_in else "sampling_time"] += seconds
             pace = int(np.clip(_STRETCH_SECONDS * (chains.steps - before) / seconds, 1, 2**30))

@@ -32,14 +32,24 @@ def free_bytes() -> int:
     return max(min([psutil.virtual_memory().available, *(limit - used for limit in _job_limits())]), 0)
 
 
+def _sizes(model: Model) -> dict[str, int]:
+    return {name: int(np.prod(shape)) for name, shape in model.variable_shapes.items()}
+
+
+def _bytes_per_draw(model: Model, settings: Settings) -> int:
+    sizes, itemsize = _sizes(model), np.dtype(settings.dtype).itemsize
+    # The coefficients may be stored in float64.
+    stored = sum(sizes[name] * (8 if name == "beta" else itemsize) for name in settings.keep or sizes)
+    return settings.chains * (stored + _STATISTICS_BYTES)
+
+
+def room_for_draws(model: Model, settings: Settings) -> int:
+    return int(_USABLE_SHARE * free_bytes() // _bytes_per_draw(model, settings))
+
+
 def check_room(model: Model, settings: Settings) -> None:
-    draws = settings.draws
-    sizes = {name: int(np.prod(shape)) for name, shape in model.variable_shapes.items()}
-    stored = sum(size for name, size in sizes.items() if name in (settings.keep or sizes))
-    itemsize = np.dtype(settings.dtype).itemsize
-    widened = sizes["beta"] * (8 - itemsize) * ("beta" in (settings.keep or sizes))  # they may be stored in float64
-    per_draw = settings.chains * (stored * itemsize + widened + _STATISTICS_BYTES)
-    room = _USABLE_SHARE * free_bytes()
+    draws, sizes, per_draw = settings.draws, _sizes(model), _bytes_per_draw(model, settings)
+    room, stored = _USABLE_SHARE * free_bytes(), sum(sizes[name] for name in settings.keep or sizes)
     if per_draw * draws > room:
         small = [name for name in sizes if not name.startswith("u_")]
         fewer = (

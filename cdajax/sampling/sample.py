@@ -11,28 +11,37 @@ from typing import Any
 from cdajax.errors import FitWarning, InputError
 from cdajax.kernels.chains import Moments
 from cdajax.models import Model
-from cdajax.options import DEFAULT, Settings
+from cdajax.options import DEFAULT, Goal, Settings, check_options
 from cdajax.sampling.checkpoints.checkpoint import open_checkpoint
 from cdajax.sampling.checkpoints.folder import Folder
 from cdajax.sampling.checkpoints.identity import identify_run, plain_labels
 from cdajax.sampling.devices import choose_layout
 from cdajax.sampling.diagnostics import find_problems, load_statistics
 from cdajax.sampling.driver import Driver
-from cdajax.sampling.memory import check_room
+from cdajax.sampling.memory import check_room, room_for_draws
 from cdajax.sampling.progress import progress_reporter
 from cdajax.sampling.record import Record
 from cdajax.sampling.result import to_arviz
 from cdajax.sampling.settings import check_settings
 from cdajax.sampling.signals import listening
+from cdajax.sampling.stopping import check_goal, draws_wanted, most_draws, shortfall
 
 
-def _checked_result(record: Record, moments: Moments, labels: Any, attrs: dict[str, Any]) -> Any:
+class _Unstated(int):
+    """A default that can be told from the same number given."""
+
+
+_DEFAULT_DRAWS = _Unstated(DEFAULT.draws)
+
+
+def _checked_result(record: Record, moments: Moments, labels: Any, attrs: dict[str, Any], ess: int | None) -> Any:
     """Return the result with its problems, and warn of each."""
     result = to_arviz(record, moments, labels, attrs)
     problems = [attrs["rounding"]] if "rounding" in attrs else []
     if "approximation" in attrs:
         problems.insert(0, f"These draws are approximate: {attrs['approximation']}")
     problems += find_problems(result.posterior, record.between(0, record.count)["stats"], attrs["sampler"])
+    problems += shortfall(record, ess)
     result.posterior.attrs["problems"] = "\n".join(problems)
     for problem in problems:
         warnings.warn(problem, FitWarning, stacklevel=3)
@@ -43,7 +52,8 @@ def sample(
     model: Model,
     *,
     chains: int = DEFAULT.chains,
-    draws: int = DEFAULT.draws,
+    draws: int = _DEFAULT_DRAWS,
+    ess: int | None = None,
     warmup: int | None = None,
     seed: int = DEFAULT.seed,
     sampler: Any = DEFAULT.sampler,
@@ -63,6 +73,9 @@ def sample(
     ----------
     chains, draws
         The number of chains, and of draws kept from each.
+    ess
+        Run until the worst coefficient and hyperparameter have this many effective draws, in the bulk and in the tails.
+        `draws` is then a limit, and only if it is given.
     warmup
         The steps of tuning, none of which is kept. The default depends on the sampler.
     seed
@@ -115,8 +128,14 @@ def sample(
     settings = check_settings(model, given)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"`checkpoint` is {checkpoint!r}, but it must be the path of a folder.")
-    check_room(model, settings)
-    layout = choose_layout(model, settings)
+    ess, layout = check_options(Goal, {"ess": ess})["ess"], choose_layout(model, settings)
+    if ess is not None:
+        check_goal(settings)
+    if ess is not None and draws is _DEFAULT_DRAWS:  # room for draws that are never made takes no memory
+        most = layout.from_hosts(min(most_draws(ess, settings), room_for_draws(model, settings))).min()
+        settings = settings._replace(draws=max(int(most), 1))
+    else:
+        check_room(model, settings)
 
     with ExitStack() as stack:
         stack.enter_context(ThreadPoolExecutor(1)).submit(load_statistics)  # while XLA compiles, Python is idle
@@ -125,12 +144,13 @@ def sample(
             about = Path(checkpoint), identify_run(model, settings), plain_labels(model)
             store = stack.enter_context(open_checkpoint(*about, settings.draws, layout.is_leader))
         report = stack.enter_context(progress_reporter(progress is not False and layout.is_leader))
-        record, moments, attrs = Driver(model, settings, layout, store, stop, report).run()
+        record, moments, attrs = Driver(model, settings, layout, store, stop, report, ess).run()
     if record.count == 0:
         raise KeyboardInterrupt
     if stop.signal:
-        warnings.warn(f"Interrupted: the result has {record.count:,} of {draws:,} draws.", FitWarning, stacklevel=2)
-    return _checked_result(record, moments, model.labels(), attrs | ({"interrupted": 1} if stop.signal else {}))
+        wanted, attrs = draws_wanted(record, ess, settings.chains), attrs | {"interrupted": 1}
+        warnings.warn(f"Interrupted: the result has {record.count:,} of {wanted:,} draws.", FitWarning, stacklevel=2)
+    return _checked_result(record, moments, model.labels(), attrs, None if stop.signal else ess)
 
 
 def read_checkpoint(folder: str | os.PathLike[str]) -> Any:
@@ -155,4 +175,4 @@ def read_checkpoint(folder: str | os.PathLike[str]) -> Any:
     labels = files.read("labels")
     if labels is None:
         raise InputError(f"The labels in {folder} are damaged. Repeat the run's command, which writes them again.")
-    return _checked_result(record, snapshot.moments, labels, snapshot.attrs)
+    return _checked_result(record, snapshot.moments, labels, snapshot.attrs, None)

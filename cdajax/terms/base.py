@@ -52,6 +52,11 @@ class Term(ABC):
         picked = gather(effects, columns)
         return (picked * leading(values, picked)).sum(axis=1)
 
+    def variances(self, of_effects: Leaf) -> Leaf:
+        """Return the variances (n,) of `predictor`, for independent effects whose own are `of_effects`."""
+        columns, values = self.entries()
+        return (gather(of_effects, columns) * values**2).sum(axis=1)
+
     def transpose(self, weights: Leaf) -> Leaf:
         """Return the transpose of `predictor` at `weights` (n, ...), as (count, ...)."""
         columns, values = self.entries()

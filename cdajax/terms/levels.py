@@ -1,6 +1,6 @@
 """One effect for each level of a factor, held as an index."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cdajax.errors import InputError
-from cdajax.runtime.arrays import Leaf, add_up, aligned_copy, gather, leading
+from cdajax.runtime.arrays import Leaf, add_up, aligned_copy, gather, leading, namespace
 from cdajax.terms.base import Term
 
 
@@ -77,3 +77,18 @@ class Levels(Term):
         values = np.zeros(self.count, column.dtype)
         values[index] = column
         return values if np.array_equal(values[index], column) else None
+
+
+def stack(terms: Sequence[Term]) -> Levels:
+    """Return the k entries that `terms` have in each of n rows as one term of k·n rows, with all their effects.
+
+    Its predictor, as (k, n), adds up to theirs. A pass over it is one look-up, however many terms there are.
+    """
+    xp, first, indices, covariates = namespace(terms), 0, [], []
+    for term in terms:
+        columns, values = term.entries()
+        indices.append(xp.broadcast_to(columns + first, values.shape).astype(np.int32).T.ravel())
+        covariates.append(values.T.ravel())
+        first += term.count
+    has_ones = all(isinstance(each, np.ndarray) and (each == 1).all() for each in covariates)
+    return Levels(xp.concatenate(indices), None if has_ones else xp.concatenate(covariates), count=first)

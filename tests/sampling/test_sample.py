@@ -11,7 +11,7 @@ import xarray as xr
 
 import cdajax
 from cdajax.kernels import lanes
-from cdajax.sampling import chains, devices, driver, progress
+from cdajax.sampling import devices, driver, progress
 from cdajax.sampling.diagnostics import find_problems
 from cdajax.sampling.result import import_arviz
 from tests.checks import Z_LIMIT, errors_between
@@ -115,7 +115,7 @@ def test_problems_are_put_in_words(spoil, acceptance, message):
 
 def test_variables_left_out_keep_their_running_moments(monkeypatch):
     model = cdajax.from_arrays(np.ones((8, 1)), [0, 3, 0, 9, 1, 0, 0, 5], family="negative_binomial")
-    monkeypatch.setattr(chains, "STRETCH_LENGTH", 70)
+    monkeypatch.setattr("cdajax.kernels.chains._LONGEST_STRETCH", 70)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cdajax.FitWarning)
         whole = cdajax.sample(model, sampler="cda", draws=600, progress=False)

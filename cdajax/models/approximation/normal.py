@@ -34,6 +34,8 @@ class Approximation(NamedTuple):
         The derivative (levels, p) of the means in the coefficients.
     eta, derivatives
         Only with groups: each row's mean predictor, and the averages of its loss's `Derivatives`.
+    sample
+        The weighted rows that it was fitted on, which `eta` and `derivatives` then describe. None stands for all.
     """
 
     theta: Leaf
@@ -46,6 +48,7 @@ class Approximation(NamedTuple):
     responses: tuple[np.ndarray, ...] = ()
     eta: Leaf = None
     derivatives: Any = None
+    sample: Any = None
 
     def joint_scale(self) -> np.ndarray:
         """Return a root of the covariance of (θ, log σ)."""

@@ -5,7 +5,8 @@ predictor. Newton steps on the means alternate with fixed-point steps on the var
 Laplace approximation would do badly here: a level with no events is far from normal about its mode.
 """
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,9 @@ from cdajax.models.approximation.laplace import first_guess
 from cdajax.models.approximation.modes import Modes, find_modes, prior_terms
 from cdajax.models.approximation.newton import NO_CURVATURE
 from cdajax.models.approximation.normal import Approximation
+from cdajax.models.approximation.samples import draw_sample, sample_size
 from cdajax.models.priors.scales import SdPrior
+from cdajax.models.rows import Rows
 from cdajax.runtime.arrays import Leaf, slices
 
 if TYPE_CHECKING:
@@ -58,7 +61,7 @@ def derivatives_at(model: "Model", theta: np.ndarray, eta: np.ndarray, spread: n
 class _Search:
     """The iteration's state. The effects of all terms are stacked in one vector."""
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: "Model", theta: np.ndarray) -> None:
         self.model, self.rows, self.width = jax.device_put(model), jax.device_get(model.rows), len(model.names)
         self.design, self.terms, self.parents = self.rows.design, self.rows.groups, find_parents(self.rows.groups)
         self.factorise = can_factorise(self.terms, self.parents)
@@ -66,10 +69,16 @@ class _Search:
         self.squares = self.matrix**2
         self.owner = np.repeat(np.arange(len(self.terms)), [term.count for term in self.terms])
 
-        self.theta = first_guess(model)
+        self.theta = theta.copy()
         self.log_sds = -0.5 * np.log(np.bincount(self.owner, self.squares.mean(axis=0)))
         self.means, self.variances = np.zeros(len(self.owner)), 0.01 / self.precisions
         self.responses = np.zeros((len(self.owner), self.width))
+
+    def resume(self, start: Approximation, log_sds: np.ndarray) -> Self:
+        self.log_sds = np.asarray(log_sds, float)
+        self.means, self.responses = np.concatenate(start.means), np.concatenate(start.responses)
+        self.variances = np.minimum(np.concatenate(start.variances), 1 / self.precisions)
+        return self
 
     @property
     def precisions(self) -> np.ndarray:
@@ -213,27 +222,36 @@ def _checked(search: _Search, prior: SdPrior | None) -> Approximation:
     raise InputError(NO_CURVATURE)
 
 
+def _fit(model: "Model", theta: np.ndarray) -> Approximation:
+    """Fit from `theta`. Where a sample will do, a first one finds the risky rows, and a second one favours them."""
+    size = sample_size(model)
+    if size is None:
+        return _checked(_Search(model, theta), model.sd_prior)
+    fit = _checked(_Search(replace(model, rows=draw_sample(model, size, theta)), theta), model.sd_prior)
+    sample = draw_sample(model, size, fit.theta, fit)
+    search = _Search(replace(model, rows=sample), fit.theta).resume(fit, fit.log_sds)
+    return _checked(search, model.sd_prior)._replace(sample=sample)
+
+
 def approximate(model: "Model") -> Approximation:
     """Fit the approximation. Samplers are exact around any, so if the passes run out, the last one serves.
 
     If the coefficients seem to have a heavier mode elsewhere, it is fitted there instead.
     """
-    fit = _checked(_Search(model), model.sd_prior)
+    guess = first_guess(model)
+    fit = _fit(model, guess)
     for _ in range(_MOST_RESTARTS):
         width, heaviest = fit.modes.centers.shape[1], fit.modes.centers[0]
         if np.array_equal(heaviest, fit.theta[:width]):
             break
-        search = _Search(model)
-        search.theta[:width] = heaviest
-        fit = _checked(search, model.sd_prior)
+        fit = _fit(model, np.concatenate([heaviest, guess[width:]]))
     return fit
 
 
-def refit(model: "Model", start: Approximation, theta: np.ndarray, log_sds: np.ndarray) -> Approximation:
-    """Fit the approximation again, with the standard deviations held at `log_sds` and the dispersion as in `theta`."""
-    search = _Search(model)
-    search.theta = np.concatenate([start.theta[: search.width], theta[search.width :]])
-    search.log_sds = np.asarray(log_sds, float)
-    search.means, search.responses = np.concatenate(start.means), np.concatenate(start.responses)
-    search.variances = np.minimum(np.concatenate(start.variances), 1 / search.precisions)
-    return _checked(search, None)
+def refit(
+    model: "Model", start: Approximation, theta: np.ndarray, log_sds: np.ndarray, sample: Rows | None = None
+) -> Approximation:
+    """Fit again, on a `sample` or all rows, with the sds held at `log_sds` and the dispersion as in `theta`."""
+    width, data = len(model.names), model if sample is None else replace(model, rows=sample)
+    search = _Search(data, np.concatenate([start.theta[:width], theta[width:]]))
+    return _checked(search.resume(start, log_sds), None)._replace(sample=sample)

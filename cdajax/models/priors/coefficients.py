@@ -95,7 +95,7 @@ class StandardPrior(NamedTuple):
             return jnp.ones_like(self.shift)
         return (self.df + 1) / (self.df + self._standard(x) ** 2)
 
-    def gaussian(self, precisions: Array) -> tuple[Array, Array]:
+    def gaussian(self, precisions: Leaf) -> tuple[Array, Array]:
         """Return (P, m) of the log density mᵀx − xᵀPx/2 that holds given the mixing precisions."""
         weighted = self.matrix.T * precisions
         return weighted @ self.matrix, -weighted @ self.shift

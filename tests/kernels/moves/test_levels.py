@@ -1,5 +1,3 @@
-from functools import lru_cache
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,40 +8,12 @@ from cdajax.kernels import cda
 from cdajax.kernels.moves import levels, shifts, transport
 from tests.checks import Z_LIMIT
 from tests.joint import joint_errors
-from tests.mixed_cases import KINDS, columns_of, draw_outcomes, family_options, group_part, untuned_plan
+from tests.mixed_cases import KINDS, LAYOUTS, REPLICATES, X, family_options, simulate_joint, untuned_plan
 from tests.planted import CAUGHT, accept_above, compile_afresh, make_certain
-
-X = np.column_stack([np.ones(4), [-1.0, 0.2, 0.7, 1.5]])
-LAYOUTS = {
-    "logit": {"g": [1, 0, 0, 1], "row": [2, 0, 3, 1]},
-    "probit": {"g": [0, 0, 1, 1], "crossed": [0, 1, 0, 1]},
-    "cloglog": {"g": [0, 0, 1, 1], "x|g": ([0, 0, 1, 1], X[:, 1])},
-    "poisson": {"g": [0, 0, 0, 1], "nested": [0, 1, 1, 2]},
-    "negative_binomial": {"g": [0, 1, 1, 2]},
-}
-# The bugs are planted in the Poisson case, and the faintest needs this many to show clearly.
-REPLICATES = dict.fromkeys(KINDS, 4000) | {"poisson": 12_000}
-
-
-@lru_cache(maxsize=1)
-def simulate(kind):
-    rng, count, groups = np.random.default_rng(0), 100 * REPLICATES[kind], LAYOUTS[kind]
-    is_heavy = kind == "probit"
-    prior = cdajax.StudentT(4, -0.3, 0.8) if is_heavy else cdajax.Normal(-0.3, 0.8)
-    positions = {"beta": -0.3 + 0.8 * (rng.standard_t(4, (count, 2)) if is_heavy else rng.normal(size=(count, 2)))}
-    for name, group in groups.items():
-        sd = np.abs(rng.standard_t(4, count))
-        positions[f"log_sd_{name}"] = np.log(sd)
-        positions[f"u_{name}"] = sd[:, None] * rng.normal(size=(count, columns_of(group)[0].max() + 1))
-    dispersion = np.abs(rng.standard_cauchy((count, 1)))
-    if kind == "negative_binomial":
-        positions["log_dispersion"] = np.log(dispersion[:, 0])
-    y = draw_outcomes(rng, kind, positions["beta"] @ X.T + group_part(groups, positions), 2, dispersion)
-    return prior, positions, y
 
 
 def joint_test(kind, spoil=lambda calibration: calibration):
-    prior, positions, y = simulate(kind)
+    prior, positions, y = simulate_joint(kind)
 
     def plan_for(y):
         options = family_options(kind, 2) | {"prior": prior, "group_prior": cdajax.HalfStudentT(4, 1)}

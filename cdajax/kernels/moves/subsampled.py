@@ -1,0 +1,103 @@
+"""A move on a few of the rows, which leaves the posterior of all of them as it is.
+
+A light row has the likelihood exp(−m·x), where m is its rate and x is its loss over m. Give it a Poisson count with the
+mean m·g(x), where g(x) = 1 − x up to x = ½, and exp(1 − 2x)/2 beyond. Its joint density is then proportional to
+g(x)^count · exp(−m·r(x)), with the *shortfall* r = g − (1 − x). So a row that was not drawn drops out, but for its
+shortfall, which is nearly always zero and is left to `cdajax.kernels.judges.shortfalls`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cdajax.calibration.envelope import Envelope
+from cdajax.families.base import Derivatives, Family
+from cdajax.kernels.base import Info, Judge, Move, Point
+from cdajax.kernels.judges.all_rows import RowByRow
+from cdajax.kernels.judges.shortfalls import correct
+from cdajax.models import Model, Stamp, Unknowns
+from cdajax.random.noise import open_uniform, word_pairs
+from cdajax.random.streams import branch
+from cdajax.runtime.arithmetic import log, stored
+
+_DRAWN = -1  # the outcome that marks a drawn light row, whose size is divided by its rate
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Subsampled(Move):
+    """Draw the counts, make `move` on the heavy rows and the drawn ones, and correct it. `move` must be reversible."""
+
+    envelope: Envelope
+    move: Move
+
+    def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        old = point.unknowns._replace(theta=judge.origin + point.change)
+        sample, start = draw_sample(branch(key, 0), model, self.envelope, old)
+        end, info = self.move(branch(key, 1), sample, RowByRow(), start)
+        chance, rows_read, broken = correct(branch(key, 2), model, self.envelope, old, end.unknowns, info.is_accepted)
+        is_accepted = info.is_accepted & (open_uniform(branch(key, 3), (), chance.dtype) < chance)
+
+        new = end.unknowns._replace(theta=end.change - judge.origin)
+        unknowns = jax.tree.map(partial(jnp.where, is_accepted), new, point.unknowns)
+        return judge.evaluate(model, unknowns), info._replace(
+            acceptance_rate=info.acceptance_rate * chance,
+            level_acceptance_rate=info.level_acceptance_rate * chance,
+            is_accepted=is_accepted,
+            rows_read=jnp.int32(rows_read) + self.envelope.num_kept,
+            broken_bounds=broken,
+        )
+
+    def suited_to(self, same: Stamp) -> Move:
+        """The envelope holds for its own rows alone. On any others, make the move on all of them."""
+        is_own = same.rows & same.groups
+        if isinstance(is_own, bool):
+            return self if is_own else self.move
+        return _Either(is_own, self, self.move)
+
+
+@dataclass(frozen=True)
+class _Either(Move):
+    is_first: Array
+    first: Move
+    second: Move
+
+    def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        return lax.cond(self.is_first, *(partial(move, key, model, judge) for move in (self.first, self.second)), point)
+
+
+@cache
+def _with_drawn_rows(family: Family) -> Family:
+    """Return the family in which a drawn row has the loss −log g(x). Of its derivatives, only the slope is true."""
+
+    def loss(eta: Array, y: Array, size: Array, *extra: Array) -> Array:
+        x = family.loss(eta, jnp.maximum(y, 0), size, *extra)
+        return jnp.where(y == _DRAWN, 2 * jnp.maximum(x - 0.5, 0) - log(jnp.maximum(1 - x, 0.5)), x)
+
+    def derivatives(eta: Array, y: Array, size: Array, *extra: Array) -> Derivatives:
+        row = eta, jnp.maximum(y, 0), size, *extra
+        plain, divisor = family.derivatives(*row), jnp.where(y == _DRAWN, jnp.maximum(1 - family.loss(*row), 0.5), 1)
+        return plain._replace(slope=plain.slope / divisor)
+
+    return replace(family, loss=loss, derivatives=derivatives)
+
+
+def draw_sample(key: Array, model: Model, envelope: Envelope, unknowns: Unknowns) -> tuple[Model, Point]:
+    """Return the model of the heavy rows and the drawn ones, and its point. Rows of size zero fill it up."""
+    (all_rows, envelope), dtype = jax.tree.map(jnp.asarray, (model.rows, envelope)), unknowns.theta.dtype
+    ticket_bits, keep_bits = word_pairs(branch(key, 0), envelope.capacity, dtype)
+    index, rates = envelope.look_up(all_rows, ticket_bits & (len(envelope.tickets) - 1))
+    rows, heavy = all_rows.take(jnp.concatenate([envelope.heavy, index])), len(envelope.heavy)
+    y = jnp.pad(all_rows.look_up(all_rows.y, envelope.heavy), (0, envelope.capacity), constant_values=_DRAWN)
+    rows = rows._replace(y=y, size=rows.size / jnp.pad(rates, (heavy, 0), constant_values=1))
+    sample = replace(model, rows=rows, family=_with_drawn_rows(model.family))
+
+    # The candidates are a Poisson number, and each stays with the probability g(x).
+    num_spare = (envelope.chances > open_uniform(branch(key, 1), (), dtype)).sum()
+    point, is_candidate = RowByRow().evaluate(sample, unknowns), jnp.arange(envelope.capacity) >= num_spare
+    stays = is_candidate & (keep_bits.astype(dtype) * 2.0**-32 < jnp.exp(-point.losses[heavy:]))
+    weights = stored(jnp.pad(stays.astype(dtype), (heavy, 0), constant_values=1))
+    return replace(sample, rows=rows._replace(size=weights * rows.size)), point._replace(losses=weights * point.losses)
