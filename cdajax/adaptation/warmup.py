@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from cdajax.adaptation import coefficients, levels, subsampled
+from cdajax.adaptation import coefficients, frames, levels
 from cdajax.adaptation.coefficients import Options
 from cdajax.adaptation.nuts import plan_nuts
 from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, cda_cost, gradient_cost, run_pilot
@@ -42,7 +42,7 @@ def warm_up(
     if names := _unmovable(model):
         raise InputError(f"CDA has no move for the effects of {names[0]!r}. Use sampler 'auto' or 'nuts'.")
     if model.groups:
-        return subsampled.tune(model, key, position, num_steps) or levels.tune(model, key, position, num_steps)
+        return frames.tune(model, key, position, num_steps) or levels.tune(model, key, position, num_steps)
     return coefficients.tune(model, key, position, num_steps, chains, options)
 
 

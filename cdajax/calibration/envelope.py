@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.special import pdtr
 
-from cdajax.calibration.frame import Curvature
+from cdajax.calibration.curvature import Curvature
 from cdajax.calibration.tickets import issue_tickets
 from cdajax.models import Approximation, Model, Rows, Unknowns
 from cdajax.runtime.arrays import Leaf, add_up, gather, host_blocks
@@ -107,15 +107,14 @@ def _allow(model: Model, fit: Approximation, curvature: Curvature, steepness: fl
     They make a loss that grows like exp(`steepness`·η) into its fourth-power mean under the approximation.
     """
     rows, width = jax.device_get(model.rows), len(model.names)
-    mean_row = curvature.matrix.T @ curvature.weights / curvature.weights.sum()
+    mean_row = curvature.transpose(fit.derivatives.curvature) / fit.derivatives.curvature.sum()
     ends, parts = width + np.cumsum([term.count for term in rows.groups], dtype=int), []
     for term, end in zip(rows.groups, ends, strict=True):
         own, values = slice(end - term.count, end), term.entries()[1]
         # Only where all entries are equal does a shift of all the effects move every row alike.
         mean_row[own] *= values.min() == values.max()
-        shares, covariance = mean_row[own] / (mean_row[own].sum() or 1), curvature.covariance[own, own]
-        variances = covariance.diagonal() - 2 * covariance @ shares + shares @ covariance @ shares
-        spreads = 2 * steepness * np.maximum(variances, 1e-12 * covariance.diagonal())
+        shares = mean_row[own] / (mean_row[own].sum() or 1)
+        spreads = 2 * steepness * curvature.variances_about(own, shares)
         parts.append((shares, spreads, values.min(), values.max(), values.shape[1]))
 
     root, eta, most = np.linalg.cholesky(curvature.covariance[:width, :width]), np.empty(len(rows.y)), 0.0

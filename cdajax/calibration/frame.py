@@ -3,8 +3,11 @@
 The coefficients and each group's effects form *blocks*, in a fixed order. A block is normal given the earlier ones,
 with the later ones integrated out. In the eigenvectors of its information, a standard deviation then changes only a
 diagonal, so nothing is factorised while sampling. Any frame gives the exact posterior.
+
+The *head* and the *tail* are as in `cdajax.calibration.curvature`.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -14,115 +17,132 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from cdajax.models import Approximation, Model, Unknowns
+from cdajax.calibration.curvature import Curvature
+from cdajax.calibration.stacked import Stacked
+from cdajax.models import Approximation, Model, Rows, Unknowns
+from cdajax.models.approximation.elimination import solve
 from cdajax.runtime.arithmetic import inverse_root
-from cdajax.runtime.arrays import Leaf, add_up, gather
+from cdajax.runtime.arrays import Leaf, add_up, gather, namespace
+from cdajax.terms import Levels
 
 # The sd of a term with no more levels is so uncertain that the intercept's own spread would follow it, in a funnel.
 # Such terms come before the coefficients, whose prior is fixed and can be integrated out exactly.
 _FEW_LEVELS = 32
 # A turn of a loop costs as much as this many entries of a matrix.
-_TURN_COST = 20_000
+_TURN_COST = 4000
 
 
 class Frame(NamedTuple):
     """A map from a vector of scores, the hyperparameters' and then the blocks', to the unknowns.
 
-    The hyperparameters are the log dispersion, if any, and each log σ: `hyper_center` + `hyper_scale` × their scores.
+    The log dispersion, if any, is `hyper_scale` × its score. A σ is its `knee` times |sinh| of the same. So it is on the
+    log scale where the data can tell it from zero, and otherwise passes through zero, with no long tail to cross.
 
-    The blocks' eigenvectors are laid out in K *chunks* of B places, with no two blocks in one chunk, so that a loop can
-    take them in order. The first C places are turned into effects by `rotation`. The others belong to a last block
-    whose information is diagonal, and are its effects. A place has the precision `information` + 1/σ².
+    The blocks are laid out in *chunks* of B places, with no two blocks in one chunk. A loop takes the head's K chunks
+    in order. Its first C places are eigenvectors, which `rotation` turns into effects. Any others belong to a last
+    block whose information is diagonal. Then come the T terms of the tail, in equal numbers of chunks. A place has the
+    precision `information`, plus 1/σ² if it `is_effect`.
 
     Attributes
     ----------
-    owners, information, center, pull : (K, B)
-        Each place's group (one past the last for a coefficient or a spare place), and its information, its mean and its
-        precision times its mean under the approximation.
+    owners : (chunks,)
+        Each chunk's group, where it has one.
+    is_effect, information, pull : (chunks, B)
+        With the earlier places of the head at their `center` (K, B), and with predictors of zero for the tail, a place's
+        mean is its pull over its precision.
     links : (K, B, C)
-        By how much a pull falls as the earlier places rise.
-    level_information, freedom, drifts : (K, B), (groups,), (groups, K, B)
+        By how much a pull of the head falls as the earlier places rise.
+    weights, rows : (T, n)
+        By how much a pull of the tail falls as its rows' predictors rise. The rows are the model's, unless given.
+    places
+        Where the effects that need no rotation are.
+    level_information, freedom, drifts : (chunks, B), (groups,), (groups, chunks × B)
         A wider σ spreads the predictors, which raises the mean of a rare outcome, so other effects must fall. The
         spread is measured by Σ i/(i + 1/σ²) over the levels' own information i. For each unit by which that exceeds
         `freedom`, the pulls rise by the group's drift.
     """
 
-    hyper_center: Leaf
     hyper_scale: Leaf
+    knees: Leaf
     owners: Leaf
+    is_effect: Leaf
     information: Leaf
-    center: Leaf
     pull: Leaf
+    center: Leaf
     links: Leaf
     rotation: Leaf
+    weights: Leaf
+    rows: Rows | None
+    places: Leaf
     level_information: Leaf
     freedom: Leaf
     drifts: Leaf
 
-    def _given(self, log_sds: Array) -> tuple[Array, Array]:
-        """Return each place's standard deviation, and its pull while the earlier places are at their means."""
-        precisions = gather(jnp.append(jnp.exp(-2 * log_sds), 0), self.owners)
-        trust = self.level_information / (self.level_information + precisions)
-        excess = add_up(trust.ravel(), self.owners.ravel(), len(log_sds) + 1)[:-1] - self.freedom
-        return inverse_root(self.information + precisions), self.pull + (excess[:, None, None] * self.drifts).sum(0)
+    def stacked(self, model: Model) -> Stacked:
+        return Stacked.of(self.rows or model.rows, len(self.weights))
 
-    def scores(self, model: Model, unknowns: Unknowns) -> tuple[Array, Array]:
-        """Invert `place`. Return the scores, and the log standard deviations that add up to the log Jacobian."""
+    def unscaled(self, hypers: Leaf) -> Leaf:
+        """Return the scores of the log dispersion and the log σ, on the last axis, were `hyper_scale` 1."""
+        xp, count = namespace(hypers), hypers.shape[-1] - len(self.knees)
+        return xp.concatenate([hypers[..., :count], xp.arcsinh(xp.exp(hypers[..., count:]) / self.knees)], axis=-1)
+
+    def _given(self, log_sds: Array) -> tuple[Array, Array, Array]:
+        """Return each place's standard deviation and pull, and terms that add up to the log Jacobian."""
+        of_groups = jnp.exp(-2 * log_sds)
+        precisions = gather(jnp.append(of_groups, 1), self.owners)[:, None]
+        trust = (self.level_information / (self.level_information + precisions)).sum(axis=1)
+        excess = add_up(trust, self.owners, len(log_sds) + 1)[:-1] - self.freedom
+        total = self.information + self.is_effect * precisions
+        stretches = jnp.concatenate([jnp.log1p(self.knees**2 * of_groups), -jnp.log(total).ravel()]) / 2
+        return inverse_root(total), self.pull + (excess @ self.drifts).reshape(total.shape), stretches
+
+    def _cascade(self, tail: Levels | None, eta: Array, alone: Array, variances: Array) -> tuple[Array, Array]:
+        """Add the tail's effects, `alone` less `variances` times their falls, to `eta`. Return it, and the falls."""
+        if tail is None:
+            return eta, alone
+
+        def next_term(eta: Array, parts: tuple) -> tuple[Array, Array]:
+            term, weights, alone, variances = parts
+            falls = term.transpose(weights * eta)
+            return eta + term.predictor(alone - variances * falls), falls
+
+        tail = replace(tail, count=alone.size // len(self.weights))
+        parts = jax.tree.map(lambda x: x.reshape(len(self.weights), -1), (tail, self.weights, alone, variances))
+        eta, falls = lax.scan(next_term, eta, parts)
+        return eta, falls.reshape(alone.shape)
+
+    def scores(self, model: Model, stacked: Stacked, unknowns: Unknowns) -> tuple[Array, Array]:
+        """Invert `place`. Return the scores, and terms that add up to the log Jacobian."""
         (theta, log_sds, effects), width, turned = unknowns, len(model.names), len(self.rotation)
-        flat = jnp.concatenate([theta[:width], *effects])
-        values = jnp.concatenate([flat[:turned] @ self.rotation, flat[turned:]])
-        values = jnp.pad(values, (0, self.center.size - len(values)))
-        sds, pull = self._given(log_sds)
-        pull -= self.links @ (values - self.center.ravel())[: self.links.shape[2]]
-        hypers = (jnp.concatenate([theta[width:], log_sds]) - self.hyper_center) / self.hyper_scale
-        return jnp.concatenate([hypers, values / sds.ravel() - (sds * pull).ravel()]), jnp.log(sds)
+        flat, (num_chunks, _, reach) = jnp.concatenate([theta[:width], *effects]), self.links.shape
+        values = jnp.pad(flat[:turned] @ self.rotation, (0, self.pull.size - reach)).at[self.places].set(flat[turned:])
+        head, tail = jnp.split(values.reshape(self.pull.shape), [num_chunks])
+        falls = self._cascade(stacked.tail, stacked.head_predictor(flat), tail, 0 * tail)[1]
+        falls = jnp.concatenate([self.links @ (head - self.center).ravel()[:reach], falls])
+        sds, pull, stretches = self._given(log_sds)
+        hypers = self.unscaled(jnp.concatenate([theta[width:], log_sds])) / self.hyper_scale
+        return jnp.concatenate([hypers, values / sds.ravel() - (sds * (pull - falls)).ravel()]), stretches
 
-    def place(self, model: Model, scores: Array) -> tuple[Unknowns, Array]:
-        """Return the unknowns, with the effects of all groups as one vector, and the log standard deviations."""
-        count, (num_chunks, length, reach), width = len(self.hyper_center), self.links.shape, len(model.names)
-        dispersion, log_sds = jnp.split(
-            self.hyper_center + self.hyper_scale * scores[:count], [count - len(self.freedom)]
-        )
-        sds, pull = self._given(log_sds)
+    def place(self, model: Model, stacked: Stacked, scores: Array) -> tuple[Unknowns, Array, Array]:
+        """Return the unknowns, with all groups' effects as one vector, the Jacobian's terms, and the rows' predictors."""
+        count, (num_chunks, length, reach), width = len(self.hyper_scale), self.links.shape, len(model.names)
+        dispersion, of_sds = jnp.split(self.hyper_scale * scores[:count], [count - len(self.knees)])
+        log_sds = jnp.log(self.knees * jnp.abs(jnp.sinh(of_sds)))
+        sds, pull, stretches = self._given(log_sds)
+        alone, variances = sds * (sds * pull + scores[count:].reshape(sds.shape)), sds**2
 
         def next_chunk(changes: Array, chunk: tuple) -> tuple[Array, Array]:
             first, links, center, alone, variances = chunk
             values = alone - variances * (links @ changes[:reach])
             return lax.dynamic_update_slice(changes, values - center, [first]), values
 
-        alone = sds * (sds * pull + scores[count:].reshape(sds.shape))
-        chunks = length * np.arange(num_chunks), self.links, self.center, alone, sds**2
-        values = lax.scan(next_chunk, jnp.zeros(sds.size, sds.dtype), chunks)[1].ravel()
-        size = width + sum(term.count for term in model.groups)
-        flat = jnp.concatenate([self.rotation @ values[:reach], values[reach:]])[:size]
-        return Unknowns(jnp.concatenate([flat[:width], dispersion]), log_sds, (flat[width:],)), jnp.log(sds)
-
-
-class Curvature(NamedTuple):
-    """The approximation's `matrix` of all terms, side by side, on the rows that it was fitted on, and their `weights`.
-
-    `hessian` leaves out the groups' priors, whose `precisions` are its missing diagonal. `covariance` includes them.
-    """
-
-    matrix: sparse.csr_array
-    weights: np.ndarray
-    hessian: np.ndarray
-    precisions: np.ndarray
-    covariance: np.ndarray
-
-
-def measure_curvature(model: Model, fit: Approximation) -> Curvature:
-    rows, weights, width = jax.device_get(fit.sample or model.rows), fit.derivatives.curvature, len(model.names)
-    matrix = sparse.hstack([rows.design.matrix(), *(term.matrix() for term in rows.groups)], format="csr")
-    hessian = (matrix.T @ (matrix * weights[:, None])).toarray()
-    hessian[:width, :width] += prior_precision(model, fit.theta)[:width, :width]
-    precisions = np.repeat([0, *np.exp(-2 * fit.log_sds)], [width, *(term.count for term in rows.groups)])
-    return Curvature(matrix, weights, hessian, precisions, np.linalg.inv(hessian + np.diag(precisions)))
-
-
-def prior_precision(model: Model, theta: np.ndarray) -> np.ndarray:
-    prior = jax.device_get(model.prior)
-    return prior.gaussian(1.0 if prior.df is None else prior.mean_precisions(theta))[0]
+        chunks = length * np.arange(num_chunks), self.links, self.center, alone[:num_chunks], variances[:num_chunks]
+        head = lax.scan(next_chunk, jnp.zeros(self.center.size, sds.dtype), chunks)[1].ravel()
+        turned, alone, variances = self.rotation @ head[:reach], alone[num_chunks:], variances[num_chunks:]
+        eta = stacked.head_predictor(jnp.concatenate([turned, head[reach:]]))
+        eta, falls = self._cascade(stacked.tail, eta, alone, variances)
+        flat = jnp.concatenate([turned, gather(jnp.append(head, alone - variances * falls), self.places)])
+        return Unknowns(jnp.concatenate([flat[:width], dispersion]), log_sds, (flat[width:],)), stretches, eta
 
 
 def _eliminate(hessian: np.ndarray, precisions: np.ndarray, counts: list[int], is_last_diagonal: bool) -> tuple:
@@ -144,58 +164,92 @@ def _eliminate(hessian: np.ndarray, precisions: np.ndarray, counts: list[int], i
     return information, block_diag(*bases), links
 
 
-def _chunks(counts: list[int], num_linked: int) -> tuple[tuple[int, int, int], np.ndarray]:
-    """Return the cheapest (K, B, C), with C for the first `num_linked` blocks, and the places that the blocks take."""
+def _chunks(counts: list[int], num_linked: int, tail: list[int]) -> tuple[tuple[int, int, int], int, np.ndarray]:
+    """Return the cheapest (K, B, C), with C for the first `num_linked` blocks; all the chunks; and the blocks' places."""
 
     def shape(length: int) -> tuple[int, int, int]:
         each = [-(-count // length) for count in counts]
         return sum(each), length, length * sum(each[:num_linked])
 
     best = min((shape(2**power) for power in range(2, 10)), key=lambda it: it[0] * (_TURN_COST + it[1] * it[2]))
-    firsts = best[1] * np.cumsum([0, *(-(-count // best[1]) for count in counts[:-1])])
-    return best, np.concatenate([first + np.arange(count) for first, count in zip(firsts, counts, strict=True)])
+    firsts = np.cumsum([0, *(-(-count // best[1]) for count in counts + tail[-1:] * len(tail))])
+    places = [best[1] * first + np.arange(count) for first, count in zip(firsts, counts + tail, strict=False)]
+    return best, firsts[-1], np.concatenate(places)
+
+
+def _shifts(fit: Approximation, curvature: Curvature, members: np.ndarray) -> np.ndarray:
+    """Return how the means move (groups, unknowns) for each unit of a group's freedom."""
+    own = curvature.full.diagonal()
+    rises = members / (own + curvature.precisions)[:, None] ** 2
+    spreads = curvature.matrix**2 @ (rises / np.maximum(own @ rises, 1e-300))[curvature.rows.design.count :]
+    forces = -curvature.transpose(fit.derivatives.third[:, None] / 2 * spreads)
+    if not curvature.tail:
+        return (curvature.covariance @ forces).T
+    return solve((curvature.full + sparse.diags_array(curvature.precisions)).tocsr(), forces, 0 * forces, False, 1e-3).T
+
+
+def _tail_pulls(curvature: Curvature, means: np.ndarray, offset: np.ndarray | None = None) -> np.ndarray:
+    """Return the pulls (k, tail) that would put the tail at `means` (k, unknowns)."""
+    first, design, pulls = len(curvature.hessian), curvature.rows.design, [means[:, :0]]
+    eta = design.predictor(means[:, : design.count].T) + (0 if offset is None else offset[:, None])
+    eta += curvature.matrix[:, : first - design.count] @ means[:, design.count : first].T
+    for term, weights, own in zip(curvature.tail, curvature.tail_weights, curvature.tail_information, strict=True):
+        effects = means[:, first : first + term.count]
+        pulls.append(effects * (own + curvature.precisions[first]) + term.transpose(weights[:, None] * eta).T)
+        eta, first = eta + term.predictor(effects.T), first + term.count
+    return np.hstack(pulls)
 
 
 def build_frame(model: Model, fit: Approximation, curvature: Curvature) -> Frame:
-    """Return the frame in which `fit` is standard normal. Its shapes depend on the model alone."""
-    width, groups = len(model.names), jax.device_get((fit.sample or model.rows).groups)
+    """Return the frame in which `fit` is standard normal, or nearly so. Its shapes depend on the model alone."""
+    width, groups, tail, head = len(model.names), curvature.rows.groups, curvature.tail, len(curvature.hessian)
     counts, num_groups = [width, *(term.count for term in groups)], len(groups)
-    blocks = sorted(range(num_groups + 1), key=lambda block: counts[block] if block else _FEW_LEVELS + 0.5)
+    blocks = sorted(range(len(counts) - len(tail)), key=lambda block: counts[block] if block else _FEW_LEVELS + 0.5)
     block_of = np.repeat(np.arange(num_groups + 1), counts)
     order = np.concatenate([np.flatnonzero(block_of == block) for block in blocks])
     is_diagonal = blocks[-1] == num_groups > 0 and groups[-1].partition() is not None
     in_order, precisions = [counts[block] for block in blocks], curvature.precisions[order]
     information, basis, links = _eliminate(curvature.hessian[np.ix_(order, order)], precisions, in_order, is_diagonal)
-    (num_chunks, length, reach), places = _chunks(in_order, len(blocks) - is_diagonal)
+    (num_chunks, length, reach), all_chunks, places = _chunks(
+        in_order, len(blocks) - is_diagonal, counts[len(blocks) :]
+    )
 
     def laid_out(values: np.ndarray, spare: float = 0) -> np.ndarray:
-        """Spread the last axis over the chunks."""
-        padded = np.full((*values.shape[:-1], num_chunks * length), spare, values.dtype)
-        padded[..., places] = values
-        return padded.reshape(*values.shape[:-1], num_chunks, length)
+        """Spread the last axis, which is the head's or everything's, over the chunks."""
+        size = length * (num_chunks if values.shape[-1] == head else all_chunks)
+        padded = np.full((*values.shape[:-1], size), spare, values.dtype)
+        padded[..., places[: values.shape[-1]]] = values
+        return padded.reshape(*values.shape[:-1], size // length, length)
 
     def as_columns(matrix: np.ndarray) -> np.ndarray:
         return laid_out(matrix).reshape(len(matrix), -1)[:, :reach]
 
-    # How the means move, in the frame, for each unit of a group's freedom.
-    own, is_effect = curvature.hessian.diagonal(), block_of > 0
-    variances, members = 1 / (own + curvature.precisions), block_of[:, None] == 1 + np.arange(num_groups)
-    rises = members * variances[:, None] ** 2
-    spreads = curvature.matrix**2 @ (rises / np.maximum(own @ rises, 1e-300))
-    shifts = -curvature.covariance @ (curvature.matrix.T @ (fit.derivatives.third[:, None] / 2 * spreads))
-    shifts, center = shifts[order].T @ basis, np.concatenate([fit.theta[:width], *fit.means])[order] @ basis
+    members, means = block_of[:, None] == 1 + np.arange(num_groups), np.concatenate([fit.theta[:width], *fit.means])
+    shifts, center = _shifts(fit, curvature, members), means[order] @ basis
+    pull = np.append(center * (information + precisions), _tail_pulls(curvature, means[None], curvature.rows.offset))
+    drifts = shifts[:, order] @ basis @ (np.diag(information + precisions) + links.T)
+    drifts = np.hstack([drifts, _tail_pulls(curvature, shifts)])
 
-    turned = len(order) - is_diagonal * counts[-1]
+    turned, everything = head - is_diagonal * counts[-1], np.append(order, np.arange(head, len(means)))
+    information, members = np.concatenate([information, *curvature.tail_information]), members[everything]
+    own = curvature.full.diagonal()[everything] * members.any(axis=1)
+    # Below the first of these, the data no longer tell one σ from another.
+    knees = np.fmin(np.sqrt(information @ members / (information**2 @ members)), np.exp(fit.log_sds))
+    errors = fit.log_sd_errors / np.hypot(1, knees * np.exp(-fit.log_sds))
     return Frame(
-        hyper_center=np.concatenate([fit.theta[width:], fit.log_sds]),
-        hyper_scale=np.concatenate([fit.scale.diagonal()[width:], fit.log_sd_errors]),
-        owners=laid_out(np.where(is_effect, block_of - 1, num_groups).astype(np.int32)[order], num_groups),
+        hyper_scale=np.concatenate([fit.scale.diagonal()[width:], errors]),
+        knees=knees,
+        owners=laid_out((block_of[everything].astype(np.int32) - 1) % (num_groups + 1), num_groups)[:, 0],
+        is_effect=laid_out(members.any(axis=1).astype(float)),
         information=laid_out(information, 1),
+        pull=laid_out(pull),
         center=laid_out(center),
-        pull=laid_out(center * (information + precisions)),
         links=np.ascontiguousarray(np.moveaxis(laid_out(as_columns(links).T), 0, -1)),
         rotation=as_columns(basis[np.argsort(order)[:turned]]),
-        level_information=laid_out(np.where(is_effect, own, 1)[order], 1),
-        freedom=(own * variances) @ members,
-        drifts=laid_out(shifts * (information + precisions) + shifts @ links.T),
+        weights=np.reshape(curvature.tail_weights, (len(tail), len(curvature.rows.y))),
+        rows=fit.sample if tail else None,
+        places=places[turned:].astype(np.int32),
+        level_information=laid_out(own),
+        freedom=own / (own + curvature.precisions[everything] + (own == 0)) @ members,
+        drifts=laid_out(drifts).reshape(num_groups, all_chunks * length),
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cdajax.families.base import BINOMIAL, Derivatives, Family, at_most_exponential, exp_remainder
+from cdajax.runtime.arithmetic import log1p
 
 # The largest next term of the softplus's series, by the degree of the expansion.
 _NEXT_TERM = {2: 1 / (6 * math.sqrt(3)) / 6, 3: 1 / 8 / 24}
@@ -20,7 +21,7 @@ def _magnitude(eta: Array) -> Array:
 
 def loss(eta: Array, y: Array, size: Array) -> Array:
     """Return size·log(1 + e^η) − yη, without cancellation in either tail."""
-    return size * jnp.log1p(jnp.exp(-_magnitude(eta))) + eta * jnp.where(eta >= 0, size - y, -y)
+    return size * log1p(jnp.exp(-_magnitude(eta))) + eta * jnp.where(eta >= 0, size - y, -y)
 
 
 def derivatives(eta: Array, y: Array, size: Array) -> Derivatives:

@@ -8,11 +8,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
-_ARCTANH = [1 / (2 * k + 1) for k in range(10)]
+_ARCTANH = [1 / (2 * k + 1) for k in range(17)]
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -37,7 +38,19 @@ def log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent.astype(x.dtype) * math.log(2) + 2 * ratio * polynomial(_ARCTANH, ratio * ratio)
+    return exponent.astype(x.dtype) * math.log(2) + 2 * ratio * polynomial(_ARCTANH[:10], ratio * ratio)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """Return log(1 + x) for 0 ≤ x ≤ 1, as 2 arctanh(x/(2 + x))."""
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
+    ratio = x / (1 + x / 2)
+    return ratio * polynomial(_ARCTANH, ratio * ratio / 4)
+
+
+log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 
 def inverse_root(x: Array) -> Array:

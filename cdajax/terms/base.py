@@ -105,6 +105,10 @@ class Term(ABC):
         """Return the term as a model keeps it, once its rows are in their final order."""
         return self.map_rows(aligned_copy)
 
+    def for_passes(self) -> "Term":
+        """Return the term as a program keeps it for many calls of `predictor`, and for nothing else."""
+        return self
+
     def in_use(self) -> tuple[np.ndarray, Self]:
         """Return the positions of the effects that these rows need, and the term for those effects alone."""
         return np.arange(self.count), self

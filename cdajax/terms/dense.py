@@ -32,11 +32,28 @@ class Dense(Term):
     def dense(self) -> Leaf:
         return self.values
 
+    def for_passes(self) -> Term:
+        return _ByColumn(self.values.T, count=self.count)
+
     def absorb(self, center: np.ndarray, scale: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray]:
         values = aligned_empty(self.values.shape)
         for block in host_blocks(values):
             values[block] = (self.values[block] - center) / scale
         return replace(self, values=values), np.zeros(self.count), np.ones(self.count)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _ByColumn(Term):
+    """The transpose `columns` (count, n), along whose rows a product can be vectorised however few they are."""
+
+    columns: Leaf
+
+    def entries(self) -> tuple[Leaf, Leaf]:
+        return np.arange(self.count)[None], self.columns.T
+
+    def predictor(self, effects: Leaf) -> Leaf:
+        return matmul(effects, self.columns)
 
 
 def times(matrix: Leaf, vector: Leaf) -> Leaf:

@@ -74,6 +74,9 @@ class Design(Term):
     def map_rows(self, function: Callable[[Leaf], Leaf]) -> Self:
         return replace(self, terms=map_rows(function, self.terms))
 
+    def for_passes(self) -> "Design":
+        return replace(self, terms=tuple(term.for_passes() for term in self.terms))
+
     def standardized(self, center: np.ndarray, scale: np.ndarray) -> Self:
         """Return (x − `center`)/`scale`, for a design that is still in the user's units."""
         terms, *left = zip(*(term.absorb(center[own], scale[own]) for term, own in self.places()), strict=True)

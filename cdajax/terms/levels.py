@@ -79,15 +79,16 @@ class Levels(Term):
         return values if np.array_equal(values[index], column) else None
 
 
-def stack(terms: Sequence[Term]) -> Levels:
+def stack(terms: Sequence[Term], apart: bool = True) -> Levels:
     """Return the k entries that `terms` have in each of n rows as one term of k·n rows, with all their effects.
 
     Its predictor, as (k, n), adds up to theirs. A pass over it is one look-up, however many terms there are.
+    Unless they are kept `apart`, each term numbers its effects from zero.
     """
     xp, first, indices, covariates = namespace(terms), 0, [], []
     for term in terms:
         columns, values = term.entries()
-        indices.append(xp.broadcast_to(columns + first, values.shape).astype(np.int32).T.ravel())
+        indices.append(xp.broadcast_to(columns + first * apart, values.shape).astype(np.int32).T.ravel())
         covariates.append(values.T.ravel())
         first += term.count
     has_ones = all(isinstance(each, np.ndarray) and (each == 1).all() for each in covariates)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from cdajax.calibration.frame import Frame
-from cdajax.kernels.base import Info, Judge, Move, Point
+from cdajax.calibration.stacked import Stacked
+from cdajax.kernels.base import Flag, Info, Judge, Move, Point, require
 from cdajax.kernels.steps import accept
-from cdajax.models import Model, Unknowns
+from cdajax.models import Model, Stamp, Unknowns
 from cdajax.random.noise import normal, open_uniform
 from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf, gather
-from cdajax.terms import stack
 
 _JITTER = 0.2
 _SHORT_STEP_SHARE = 0.1
@@ -32,52 +32,62 @@ class Hamiltonian(Move):
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         old = point.unknowns._replace(theta=judge.origin + point.change)
-        scores, old_log_sds = self.frame.scores(model, old)
-        scores, kinetic_fall = integrate(branch(key, 0), model, self, scores)
-        new, new_log_sds = self.frame.place(model, scores)
+        stacked = self.frame.stacked(model)
+        scores, old_stretches = self.frame.scores(model, stacked, old)
+        scores, kinetic_fall = integrate(branch(key, 0), model, self, stacked, scores)
+        new, new_stretches, _ = self.frame.place(model, stacked, scores)
 
-        effects = jnp.split(new.effects[0], np.cumsum([term.count for term in model.groups[:-1]], dtype=int))
+        effects = jnp.split(new.effects[0], np.cumsum([term.count for term in model.groups], dtype=int))[:-1]
         proposed = judge.evaluate(model, Unknowns(new.theta - judge.origin, new.log_sds, tuple(effects)))
         log_ratio, info = judge.weigh(branch(key, 1), model, point, proposed)
         # The judge has weighed the shared loss. Differences come before sums, for the sake of float32.
-        old = old._replace(effects=(jnp.concatenate(old.effects),))
+        old = old._replace(effects=(jnp.concatenate([old.theta[:0], *old.effects]),))
         log_ratio += (_log_priors(model, new) - _log_priors(model, old)).sum()
         log_ratio += model.shared_loss(new.theta) - model.shared_loss(old.theta)
-        log_ratio += log_jacobian(old_log_sds, new_log_sds) + kinetic_fall
+        log_ratio += log_jacobian(old_stretches, new_stretches) + kinetic_fall
         point, rate, is_accepted = accept(branch(key, 2), log_ratio, point, proposed)
-        rates = dict.fromkeys(["acceptance_rate", "leapfrog_acceptance_rate", "level_acceptance_rate"], rate)
-        return point, info._replace(is_accepted=is_accepted, **rates)
+        info = info._replace(acceptance_rate=rate, is_accepted=is_accepted, leapfrog_acceptance_rate=rate)
+        return point, info._replace(level_acceptance_rate=rate if model.groups else None)
+
+    def check(self, model: Model, same: Stamp) -> Flag:
+        length, num_rows = self.frame.weights.shape
+        return require(not length or num_rows == len((self.frame.rows or model.rows).y), "another number of rows")
 
 
-def log_jacobian(old_log_sds: Array, new_log_sds: Array) -> Array:
-    return (new_log_sds - old_log_sds).sum()
+def log_jacobian(old_stretches: Array, new_stretches: Array) -> Array:
+    return (new_stretches - old_stretches).sum()
 
 
 def _log_priors(model: Model, unknowns: Unknowns) -> Array:
     """Return terms that add up to `Model.log_prior`, for effects that are one vector."""
     theta, log_sds, (effects,) = unknowns
     owners = np.repeat(np.arange(len(log_sds), dtype=np.int32), [term.count for term in model.groups])
-    return jnp.append(-((effects * gather(jnp.exp(-log_sds), owners)) ** 2) / 2, model.log_hyperprior(theta, log_sds))
+    standard = effects * gather(jnp.exp(-log_sds), owners) if model.groups else effects
+    return jnp.append(-(standard**2) / 2, model.log_hyperprior(theta, log_sds))
 
 
 def _in_float32(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.float32 if jnp.issubdtype(x.dtype, jnp.floating) else None), tree)
 
 
-def integrate(key: Array, model: Model, move: Hamiltonian, scores: Array) -> tuple[Array, Array]:
+def integrate(key: Array, model: Model, move: Hamiltonian, stacked: Stacked, scores: Array) -> tuple[Array, Array]:
     """Return the scores at the end of a trajectory, and the fall in kinetic energy.
 
     The leapfrog is reversible and keeps volume under any force, so the force is computed in float32.
     """
-    frame, rows, groups = _in_float32((move.frame, model.rows._replace(groups=()), stack(model.groups)))
+    frame, stacked, data = _in_float32(
+        (move.frame, stacked, stacked if move.frame.rows is None else Stacked.of(model.rows))
+    )
 
-    @jax.grad
-    def force(scores: Array) -> Array:
-        unknowns, log_sds = frame.place(model, scores.astype(jnp.float32))
-        eta = rows.predictor(unknowns.theta[: len(model.names)])
-        eta += groups.predictor(unknowns.effects[0]).reshape(-1, len(eta)).sum(axis=0)
-        losses = replace(model, rows=rows).losses(eta, unknowns.theta)
-        return _log_priors(model, unknowns).sum() + log_sds.sum() - losses.sum()
+    shards = model.rows.full_length(model.rows.y) // len(model.rows.y)
+
+    def log_density(scores: Array) -> Array:
+        """Return this shard's share."""
+        unknowns, stretches, eta = frame.place(model, stacked, scores.astype(jnp.float32))
+        if frame.rows is not None:
+            eta = data.head_predictor(jnp.concatenate([unknowns.theta[: len(model.names)], *unknowns.effects]))
+        losses = replace(model, rows=data.rows).losses(eta, unknowns.theta)
+        return (_log_priors(model, unknowns).sum() + stretches.sum()) / shards - losses.sum()
 
     # Now and then a shorter step, for the places where the posterior is much narrower than the frame says.
     jitter, choice = open_uniform(branch(key, 0), (2,), scores.dtype)
@@ -88,7 +98,9 @@ def integrate(key: Array, model: Model, move: Hamiltonian, scores: Array) -> tup
         """The first turn and the last make half a kick, so that the program holds the force only once."""
         scores, momentum = carry
         is_last = number == move.num_steps
-        momentum += jnp.where((number == 0) | is_last, kick, 2 * kick) * force(scores)
+        momentum += jnp.where((number == 0) | is_last, kick, 2 * kick) * model.rows.combine(
+            jax.grad(log_density)(scores)
+        )
         return scores + jnp.where(is_last, 0, drift) * momentum, momentum
 
     start = normal(branch(key, 1), len(scores), scores.dtype)
