@@ -34,7 +34,7 @@ _TARGET_LEAPFROG_ACCEPTANCE = 0.85
 _TRAJECTORY_LENGTH = 1.5
 _MOST_LEAPFROG_STEPS = 256
 _REFITS = 2
-_LOOSE_DISPERSION = 0.5  # the posterior sd of its log
+LOOSE_DISPERSION = 0.5  # the posterior sd of its log
 _STEP_SIZE_ROUNDS = 12
 # Up to these sizes, a pilot with all of a run's chains costs less than compiling the kernel for a second width.
 _MOST_SHARED_CHAINS, _MOST_SHARED_COLUMNS = 128, 32
@@ -137,7 +137,7 @@ def _tune_within_mode(
 
     # A trajectory follows the true slope into any tail, but is too slow to cross a heavy one. On a small table a loose
     # dispersion makes a funnel, in which every tail is far longer than it is at the mode.
-    is_funnel = isinstance(judge, FullPass) and np.linalg.norm(scale[len(model.names) :]) > _LOOSE_DISPERSION
+    is_funnel = isinstance(judge, FullPass) and np.linalg.norm(scale[len(model.names) :]) > LOOSE_DISPERSION
     lines = tails.lines(calibration, tails.is_heavy | is_funnel)
     sampler = _with(sampler, gibbs=replace(gibbs, reports_rate=True), lines=lines)
     survey, starts = survey_rows(data, center, scale, options.radius), first_chains(starts)

@@ -35,7 +35,9 @@ _MOST_LEAPFROG_STEPS = 12
 _MOST_SWEEPS = 8
 _HESSIAN_WORK = 4_000_000
 _OVERDISPERSION = 1.5
-_FEW_ROWS = 1000
+# A small model gets more sweeps. They cost less than compiling does, and cover the long tail of a log σ, which a short
+# warm-up may not have visited.
+FEW_ROWS, SMALL_MODEL_SWEEPS = 1000, 4
 
 
 class LevelAdaptationInfo(NamedTuple):
@@ -99,14 +101,10 @@ def _slowest(trace: np.ndarray, lag: int) -> float:
 
 
 def _num_sweeps(trace: np.ndarray, num_rows: int) -> int:
-    """Return how many sweeps bring the slowest coordinate's autocorrelation down to about a half.
-
-    A small model gets four times as many. They cost less than compiling does, and cover the long tail of a log σ, which
-    a short warm-up may not have visited.
-    """
+    """Return how many sweeps bring the slowest coordinate's autocorrelation down to about a half."""
     # Lag 2 is blind to the over-relaxation.
     needed = 2 * math.log(0.5) / math.log(np.clip(_slowest(trace, lag=2), 0.01, 0.99))
-    return int(np.clip(round(needed), 1, _MOST_SWEEPS)) * (4 if num_rows < _FEW_ROWS else 1)
+    return int(np.clip(round(needed), 1, _MOST_SWEEPS)) * (SMALL_MODEL_SWEEPS if num_rows < FEW_ROWS else 1)
 
 
 class _Window(NamedTuple):
@@ -172,7 +170,7 @@ def tune(model: Model, key: Array, position: Position | None, num_steps: int) ->
             calibration = jax.device_put(calibrate_levels(model, fit))
 
     angle, num_leaps = _trajectory(math.exp(np.mean(log_angles[len(log_angles) // 4 :])))
-    info, is_small = LevelAdaptationInfo(*np.reshape(history, (-1, 3)).T), len(state.eta) < _FEW_ROWS
+    info, is_small = LevelAdaptationInfo(*np.reshape(history, (-1, 3)).T), len(state.eta) < FEW_ROWS
     if angle == _TURN and _slowest(trace, lag=1) > 0.15 and info.acceptance_rate[ends[2] :].mean() > 0.9:
         angle = _WIDE_TURN
     notes = {"num_leapfrog_steps": num_leaps, "num_sweeps": _num_sweeps(trace, len(state.eta))}

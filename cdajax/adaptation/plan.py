@@ -37,6 +37,9 @@ class Plan(NamedTuple):
     approximation: str | None = None
     notes: Mapping[str, Any] = {}
 
+    def because(self, reason: str) -> "Plan":
+        return self._replace(notes={**self.notes, "sampler_reason": reason})
+
 
 def dispersed_starts(
     model: Model, key: Array, chains: int, fit: Approximation | None = None, most_modes: int = MOST_MODES
@@ -58,3 +61,7 @@ class Tuned(NamedTuple):
     fit: Approximation
     info: Any
     pilot: Any = None
+
+    def because(self, reason: str) -> "Tuned":
+        """Say why these moves were chosen, which also settles that NUTS need not be tried."""
+        return self._replace(plan=self.plan.because(reason))

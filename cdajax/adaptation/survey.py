@@ -104,16 +104,24 @@ def surrogate_sizes(model: Model, survey: Survey) -> list[int]:
     return [*normal, size, *([4 * size] if size < len(survey.typical) else [])]
 
 
-def build_guide(model: Model, survey: Survey) -> Expansion:
-    """Choose the rows that steer a trajectory: enough of them that the error in the loss is well under 1."""
-    remainders = np.minimum(survey.guiding, 1e6, dtype=float) / _GUIDE_RADIUS**3
+def _guiding_remainders(survey: Survey) -> np.ndarray:
+    return np.minimum(survey.guiding, 1e6, dtype=float) / _GUIDE_RADIUS**3
+
+
+def guide_size(survey: Survey) -> int:
+    """Return how many rows must steer a trajectory, for the error in the loss to be well under 1."""
+    remainders = _guiding_remainders(survey)
     # Sampling the rows below a cut, with chances remainder/cut, gives a variance of at most the cut times their sum.
     ordered = np.sort(remainders)
     totals = np.cumsum(ordered)
     below = max(int(np.searchsorted(ordered * totals, _GUIDE_VARIANCE)), 1)
     cut = min([_GUIDE_VARIANCE / max(totals[below - 1], 1e-200), *ordered[below : below + 1]])
     del ordered, totals
-    size = power_of_two(max(np.minimum(remainders / max(cut, 1e-200), 1).sum(), 128))
-    if 2 * size > len(remainders):
+    return power_of_two(max(np.minimum(remainders / max(cut, 1e-200), 1).sum(), 128))
+
+
+def build_guide(model: Model, survey: Survey) -> Expansion:
+    size = guide_size(survey)
+    if 2 * size > len(survey.guiding):
         return Expansion(survey.center, survey.whole.value)
-    return survey.keep(model, *_select_rows(remainders, size))
+    return survey.keep(model, *_select_rows(_guiding_remainders(survey), size))

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from cdajax.adaptation import coefficients, frames, levels
+from cdajax.adaptation import coefficients, frame_choice, levels
 from cdajax.adaptation.coefficients import Options
 from cdajax.adaptation.nuts import plan_nuts
 from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, cda_cost, gradient_cost, run_pilot
@@ -42,13 +42,19 @@ def warm_up(
     if names := _unmovable(model):
         raise InputError(f"CDA has no move for the effects of {names[0]!r}. Use sampler 'auto' or 'nuts'.")
     if model.groups:
-        return frames.tune(model, key, position, num_steps) or levels.tune(model, key, position, num_steps)
-    return coefficients.tune(model, key, position, num_steps, chains, options)
+        tuned = frame_choice.for_groups(model, key, position, num_steps)
+        return tuned or levels.tune(model, key, position, num_steps).because("a step moves the effects level by level")
+    tuned = frame_choice.for_coefficients(model, key, position, num_steps) if options == Options() else None
+    return tuned or coefficients.tune(model, key, position, num_steps, chains, options)
 
 
-def _plan(model: Model, key: Array, chains: int, warmup: int | None, options: Options) -> tuple[Plan, Pilot | None]:
+def _plan(
+    model: Model, key: Array, chains: int, warmup: int | None, options: Options, splits_groups: bool = False
+) -> tuple[Plan, Pilot]:
     tuning_key, start_key = split_on_host(key)
-    tuned = warm_up(model, tuning_key, None, DEFAULT_STEPS if warmup is None else warmup, options, chains)
+    arguments = model, tuning_key, None, DEFAULT_STEPS if warmup is None else warmup
+    tuned = frame_choice.for_groups(*arguments, must=True) if splits_groups else None
+    tuned = tuned or warm_up(*arguments, options, chains)
     return tuned.plan._replace(starts=dispersed_starts(model, start_key, chains, tuned.fit)), tuned.pilot
 
 
@@ -56,31 +62,32 @@ def plan_cda(model: Model, key: Array, chains: int, warmup: int | None, **option
     return _plan(model, key, chains, warmup, check_cda_options(model, options))[0]
 
 
+def plan_split_groups(model: Model, key: Array, chains: int, warmup: int | None, is_auto: bool) -> Plan:
+    """Plan CDA for a model with groups whose rows will be split over devices, which rules out the levels' own moves."""
+    return _plan(model, split_on_host(key, 3)[0] if is_auto else key, chains, warmup, Options(), True)[0]
+
+
 def plan_auto(model: Model, key: Array, chains: int, warmup: int | None) -> Plan:
     """Pilot CDA, and pilot NUTS too unless it could not win. The plan's `sampler_reason` says what decided."""
     cda_key, nuts_key, pilot_key = split_on_host(key, 3)
-
-    def because(plan: Plan, reason: str) -> Plan:
-        return plan._replace(notes={**plan.notes, "sampler_reason": reason})
-
     if names := _unmovable(model):
-        return because(plan_nuts(model, nuts_key, chains, warmup), f"CDA has no move for the effects of {names[0]}")
+        return plan_nuts(model, nuts_key, chains, warmup).because(f"CDA has no move for the effects of {names[0]}")
     plan, pilot = _plan(model, cda_key, chains, warmup, Options())
-    if pilot is None:
+    if "sampler_reason" in plan.notes:
         return plan
     moves = plan.sampler.parameters["moves"]
     if moves.jumps is not None:
-        return because(plan, "the posterior has several modes, which NUTS would not cross")
+        return plan.because("the posterior has several modes, which NUTS would not cross")
     if moves.lines is not None:
-        return because(plan, "the posterior has a tail that NUTS is slow to reach")
+        return plan.because("the posterior has a tail that NUTS is slow to reach")
     # Both costs are in gradients of the full log density per effective draw.
     cost = cda_cost(plan.sampler, pilot) / pilot.efficiency() / gradient_cost(*model.rows.design.shape)
     reason = f"in a pilot, an effective CDA draw cost about as much as {cost:.2g} gradients, and"
     least = _BEST_NUTS_GRADIENTS / (1 if moves.trajectory is None else float(moves.trajectory.step_size))
     if cost < _WORTHWHILE_GAIN * least:
-        return because(plan, f"{reason} NUTS needs {least:.2g} at its best")
+        return plan.because(f"{reason} NUTS needs {least:.2g} at its best")
 
     rival = plan_nuts(model, nuts_key, chains, warmup)
     trial = run_pilot(rival.sampler, pilot_key, pilot.positions, _NUTS_PILOT_STEPS)
     rival_cost = max(trial.stats["n_steps"] / trial.efficiency(), _BEST_NUTS_GRADIENTS)
-    return because(plan if cost < rival_cost else rival, f"{reason} an effective NUTS draw cost {rival_cost:.2g}")
+    return (plan if cost < rival_cost else rival).because(f"{reason} an effective NUTS draw cost {rival_cost:.2g}")

@@ -23,7 +23,6 @@ from cdajax.models import Approximation, Model, Rows, Unknowns
 from cdajax.models.approximation.elimination import solve
 from cdajax.runtime.arithmetic import inverse_root
 from cdajax.runtime.arrays import Leaf, add_up, gather, namespace
-from cdajax.terms import Levels
 
 # The sd of a term with no more levels is so uncertain that the intercept's own spread would follow it, in a funnel.
 # Such terms come before the coefficients, whose prior is fixed and can be integrated out exactly.
@@ -35,8 +34,9 @@ _TURN_COST = 4000
 class Frame(NamedTuple):
     """A map from a vector of scores, the hyperparameters' and then the blocks', to the unknowns.
 
-    The log dispersion, if any, is `hyper_scale` × its score. A σ is its `knee` times |sinh| of the same. So it is on the
-    log scale where the data can tell it from zero, and otherwise passes through zero, with no long tail to cross.
+    The log dispersion, if any, is `hyper_scale` × its score. A σ is its knee times |sinh| of the same. So it is on the
+    log scale where the data can tell it from zero, and otherwise passes through zero, with no long tail to cross. The
+    density is even in that score, so a move that is reversible in the scores stays so when the sign is dropped.
 
     The blocks are laid out in *chunks* of B places, with no two blocks in one chunk. A loop takes the head's K chunks
     in order. Its first C places are eigenvectors, which `rotation` turns into effects. Any others belong to a last
@@ -48,11 +48,11 @@ class Frame(NamedTuple):
     owners : (chunks,)
         Each chunk's group, where it has one.
     is_effect, information, pull : (chunks, B)
-        With the earlier places of the head at their `center` (K, B), and with predictors of zero for the tail, a place's
-        mean is its pull over its precision.
+        A place's mean is its pull over its precision: in the head if earlier places are at their `center` (K, B), and
+        in the tail if the rows' predictors are zero so far.
     links : (K, B, C)
         By how much a pull of the head falls as the earlier places rise.
-    weights, rows : (T, n)
+    weights, rows : (n, T)
         By how much a pull of the tail falls as its rows' predictors rise. The rows are the model's, unless given.
     places
         Where the effects that need no rotation are.
@@ -79,7 +79,7 @@ class Frame(NamedTuple):
     drifts: Leaf
 
     def stacked(self, model: Model) -> Stacked:
-        return Stacked.of(self.rows or model.rows, len(self.weights))
+        return Stacked.of(self.rows or model.rows, self.weights)
 
     def unscaled(self, hypers: Leaf) -> Leaf:
         """Return the scores of the log dispersion and the log σ, on the last axis, were `hyper_scale` 1."""
@@ -96,18 +96,19 @@ class Frame(NamedTuple):
         stretches = jnp.concatenate([jnp.log1p(self.knees**2 * of_groups), -jnp.log(total).ravel()]) / 2
         return inverse_root(total), self.pull + (excess @ self.drifts).reshape(total.shape), stretches
 
-    def _cascade(self, tail: Levels | None, eta: Array, alone: Array, variances: Array) -> tuple[Array, Array]:
+    def _cascade(self, stacked: Stacked, eta: Array, alone: Array, variances: Array) -> tuple[Array, Array]:
         """Add the tail's effects, `alone` less `variances` times their falls, to `eta`. Return it, and the falls."""
-        if tail is None:
+        if stacked.tail is None:
             return eta, alone
 
         def next_term(eta: Array, parts: tuple) -> tuple[Array, Array]:
             term, weights, alone, variances = parts
-            falls = term.transpose(weights * eta)
+            falls = stacked.rows.combine(term.transpose(weights * eta))
             return eta + term.predictor(alone - variances * falls), falls
 
-        tail = replace(tail, count=alone.size // len(self.weights))
-        parts = jax.tree.map(lambda x: x.reshape(len(self.weights), -1), (tail, self.weights, alone, variances))
+        length = self.weights.shape[1]
+        tail = replace(stacked.tail, count=alone.size // length)
+        parts = jax.tree.map(lambda x: x.reshape(length, -1), (tail, stacked.weights, alone, variances))
         eta, falls = lax.scan(next_term, eta, parts)
         return eta, falls.reshape(alone.shape)
 
@@ -117,14 +118,14 @@ class Frame(NamedTuple):
         flat, (num_chunks, _, reach) = jnp.concatenate([theta[:width], *effects]), self.links.shape
         values = jnp.pad(flat[:turned] @ self.rotation, (0, self.pull.size - reach)).at[self.places].set(flat[turned:])
         head, tail = jnp.split(values.reshape(self.pull.shape), [num_chunks])
-        falls = self._cascade(stacked.tail, stacked.head_predictor(flat), tail, 0 * tail)[1]
+        falls = self._cascade(stacked, stacked.head_predictor(flat), tail, 0 * tail)[1]
         falls = jnp.concatenate([self.links @ (head - self.center).ravel()[:reach], falls])
         sds, pull, stretches = self._given(log_sds)
         hypers = self.unscaled(jnp.concatenate([theta[width:], log_sds])) / self.hyper_scale
         return jnp.concatenate([hypers, values / sds.ravel() - (sds * (pull - falls)).ravel()]), stretches
 
     def place(self, model: Model, stacked: Stacked, scores: Array) -> tuple[Unknowns, Array, Array]:
-        """Return the unknowns, with all groups' effects as one vector, the Jacobian's terms, and the rows' predictors."""
+        """Return the unknowns, with all effects as one vector, the Jacobian's terms, and the rows' predictors."""
         count, (num_chunks, length, reach), width = len(self.hyper_scale), self.links.shape, len(model.names)
         dispersion, of_sds = jnp.split(self.hyper_scale * scores[:count], [count - len(self.knees)])
         log_sds = jnp.log(self.knees * jnp.abs(jnp.sinh(of_sds)))
@@ -140,7 +141,7 @@ class Frame(NamedTuple):
         head = lax.scan(next_chunk, jnp.zeros(self.center.size, sds.dtype), chunks)[1].ravel()
         turned, alone, variances = self.rotation @ head[:reach], alone[num_chunks:], variances[num_chunks:]
         eta = stacked.head_predictor(jnp.concatenate([turned, head[reach:]]))
-        eta, falls = self._cascade(stacked.tail, eta, alone, variances)
+        eta, falls = self._cascade(stacked, eta, alone, variances)
         flat = jnp.concatenate([turned, gather(jnp.append(head, alone - variances * falls), self.places)])
         return Unknowns(jnp.concatenate([flat[:width], dispersion]), log_sds, (flat[width:],)), stretches, eta
 
@@ -165,7 +166,7 @@ def _eliminate(hessian: np.ndarray, precisions: np.ndarray, counts: list[int], i
 
 
 def _chunks(counts: list[int], num_linked: int, tail: list[int]) -> tuple[tuple[int, int, int], int, np.ndarray]:
-    """Return the cheapest (K, B, C), with C for the first `num_linked` blocks; all the chunks; and the blocks' places."""
+    """Return the cheapest (K, B, C), with C for the first `num_linked` blocks; all the chunks; and the places."""
 
     def shape(length: int) -> tuple[int, int, int]:
         each = [-(-count // length) for count in counts]
@@ -246,7 +247,7 @@ def build_frame(model: Model, fit: Approximation, curvature: Curvature) -> Frame
         center=laid_out(center),
         links=np.ascontiguousarray(np.moveaxis(laid_out(as_columns(links).T), 0, -1)),
         rotation=as_columns(basis[np.argsort(order)[:turned]]),
-        weights=np.reshape(curvature.tail_weights, (len(tail), len(curvature.rows.y))),
+        weights=np.column_stack([np.zeros((len(curvature.rows.y), 0)), *curvature.tail_weights]),
         rows=fit.sample if tail else None,
         places=places[turned:].astype(np.int32),
         level_information=laid_out(own),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from cdajax.models import Rows
+from cdajax.runtime.arrays import Leaf
 from cdajax.terms import Levels, Term, stack
 
 # So few look-ups are fastest apart, where they fuse with their use.
@@ -12,19 +13,23 @@ _MOST_APART = 4
 
 
 class Stacked(NamedTuple):
-    """`rows` without their groups, a few terms that hold the groups of the `head`, and those of the `tail` end to end."""
+    """`rows` without groups, a few terms that hold the groups of the `head`, and those of the `tail` end to end."""
 
     rows: Rows
     head: tuple[Term, ...]
     tail: Levels | None
+    weights: Leaf
 
     @classmethod
-    def of(cls, rows: Rows, tail_length: int = 0) -> "Stacked":
-        head, tail = rows.groups[: len(rows.groups) - tail_length], rows.groups[len(rows.groups) - tail_length :]
+    def of(cls, rows: Rows, weights: Leaf = None) -> "Stacked":
+        """The tail is as many of the last groups as there are columns of `weights`, which are laid out alike."""
+        first = len(rows.groups) - (0 if weights is None else weights.shape[1])
+        head, tail = rows.groups[:first], rows.groups[first:]
         return cls(
             rows._replace(design=rows.design.for_passes(), groups=()),
             head if len(head) <= _MOST_APART else (stack(head),),
             stack(tail, apart=False) if tail else None,
+            weights.T if tail else None,
         )
 
     def head_predictor(self, flat: Array) -> Array:

@@ -17,8 +17,9 @@ from cdajax.tables.limits import MAX_LEVELS, check_size
 from cdajax.terms import Design, Levels, Term, as_term
 
 _BLOCK_CELLS = 2**17  # rows are filled a block at a time, so that temporaries stay in cache
-# From this many columns on, passes over a factor are faster by an index.
-_LEAST_INDEXED = 16
+# From so many columns on, passes over a factor are faster by an index. A narrow model reads few rows, for many chains
+# at once, which favours a matrix.
+_LEAST_INDEXED, _LEAST_INDEXED_IF_WIDE, _WIDE = 16, 8, 64
 
 Variable = Factor | Term | np.ndarray
 Values = Mapping[str, Variable]
@@ -48,7 +49,7 @@ def fixed_design(products: list[Product], values: Values, rows: int) -> tuple[De
     for name, count in Counter(names).items():
         if count > 1:
             raise InputError(f"{count} coefficients would be named {name!r}. Rename the column or the level.")
-    compact = list(map(_compact, runs))
+    compact = [_compact(run, _LEAST_INDEXED_IF_WIDE if width > _WIDE else _LEAST_INDEXED) for run in runs]
     check_size(rows, width, "The design matrix", stored=width - sum(term.count - 1 for term in compact if term))
     terms: list[Any] = []
     for is_dense, pairs in itertools.groupby(zip(compact, runs, strict=True), key=lambda pair: pair[0] is None):
@@ -61,12 +62,12 @@ def _names(run: list[_Coded]) -> list[str]:
     return [":".join(labels) or "Intercept" for labels in itertools.product(*(part.labels for part in run))]
 
 
-def _compact(run: list[_Coded]) -> Term | None:
+def _compact(run: list[_Coded], least_indexed: int) -> Term | None:
     """Return a run of columns as a term of its own, if it is one already or is cheaper as an index."""
     if len(run) == 1 and isinstance(run[0].table, Term):
         return run[0].table
     count = math.prod(len(part.labels) for part in run)
-    if count < _LEAST_INDEXED or any(part.codes is None for part in run):
+    if count < least_indexed or any(part.codes is None for part in run):
         return None
     index, has_column = np.int32(0), None
     for labels, table, codes in run:

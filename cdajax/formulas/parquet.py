@@ -18,7 +18,8 @@ import pyarrow.parquet
 from cdajax.errors import InputError
 from cdajax.formulas.files import read_model_table, used_columns
 from cdajax.formulas.inputs import Inputs
-from cdajax.formulas.language.formula import parse_formula
+from cdajax.formulas.language.formula import Formula, parse_formula
+from cdajax.formulas.language.syntax import names_in
 from cdajax.formulas.recipe import Memory, Recipe
 from cdajax.formulas.training import read_training
 from cdajax.tables.frames import Places
@@ -43,14 +44,27 @@ def _blocks(path: Path, names: set[str], width: int = 1) -> Iterator[pd.DataFram
             yield batch.to_pandas(ignore_metadata=True)
 
 
-def _find_exemplars(path: Path, names: set[str]) -> Any:
-    """Return complete rows that show each value of each column with few enough values to be a factor."""
+def _grouping_columns(parsed: Formula, names: set[str]) -> list[list[str]]:
+    factors = dict.fromkeys(factor for _, factor in parsed.groups.values())
+    used = [{name for label in factor for name in names_in(parsed.variables[label])} for factor in factors]
+    return [sorted(each & names) for each in used]
+
+
+def _find_exemplars(path: Path, names: set[str], groupings: list[list[str]]) -> Any:
+    """Return complete rows that show each value of each column with few enough values to be a factor.
+
+    They show each level of each grouping too. If that takes more than a block of rows, the result is None.
+    """
     found, few = None, None
     for block in _blocks(path, names):
         found = pd.concat([found, block.dropna()], ignore_index=True)
         is_first = {name: ~found[name].duplicated().to_numpy() for name in (found.columns if few is None else few)}
         few = [name for name, flags in is_first.items() if flags.sum() <= MAX_LEVELS]
-        found = found[np.any([np.arange(len(found)) < MAX_LEVELS, *(is_first[name] for name in few)], axis=0)]
+        firsts = [is_first[name] for name in few]
+        firsts += [~found.duplicated(found.columns.intersection(grouping)).to_numpy() for grouping in groupings]
+        found = found[np.any([np.arange(len(found)) < MAX_LEVELS, *firsts], axis=0)]
+        if len(found) > BLOCK_ROWS:
+            return None
     return found
 
 
@@ -59,7 +73,9 @@ def _is_row_by_row(memory: Memory, namespace: Mapping[str, Any]) -> bool:
 
 
 def _stream(formula: str, path: Path, names: set[str], num_rows: int, **keywords: Any) -> tuple[Inputs, Recipe] | None:
-    exemplars = _find_exemplars(path, names)
+    exemplars = _find_exemplars(path, names, _grouping_columns(parse_formula(formula), names))
+    if exemplars is None:
+        return None
     first, recipe = read_training(formula, exemplars, **keywords)
     width = sum(array[0].size for array in row_arrays(first.design))
     check_size(num_rows, len(first.names), "The design matrix", stored=width)
@@ -90,7 +106,7 @@ def read_training_file(formula: str, frame: Any, **keywords: Any) -> tuple[Input
     """Return what `read_training` gives for the table in the file `frame`."""
     path, parsed, columns = Path(frame).expanduser(), parse_formula(formula), keywords["columns"]
     num_rows = parquet_rows(path) or 0
-    if num_rows > BLOCK_ROWS and not parsed.groups and not any(np.ndim(value) for value in columns.values()):
+    if num_rows > BLOCK_ROWS and not any(np.ndim(value) for value in columns.values()):
         with suppress(InputError, OSError, pa.ArrowException):
             if found := _stream(formula, path, used_columns(parsed, columns), num_rows, **keywords):
                 return found

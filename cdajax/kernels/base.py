@@ -92,6 +92,10 @@ class Part:
         """
         return True
 
+    def long_arrays(self) -> list[Array]:
+        """Return the part's own arrays that are split over devices as the rows are."""
+        return []
+
 
 class Judge(Part, ABC):
     """A way to read the likelihood, at points whose θ is measured from `origin`."""
@@ -104,10 +108,6 @@ class Judge(Part, ABC):
     @abstractmethod
     def weigh(self, key: Array, model: Model, old: Point, new: Point) -> tuple[Array, Info]:
         """Return the log likelihood ratio, or what may stand for it in an accept. It includes the shared loss."""
-
-    def long_arrays(self) -> list[Array]:
-        """Return the judge's own arrays that are split over devices as the rows are."""
-        return []
 
     def decide(self, key: Array, model: Model, point: Point, change: Array, log_factor: Array) -> tuple[Point, Info]:
         """Move to θ = `origin` + `change` with probability min(1, the likelihood ratio times exp(`log_factor`))."""

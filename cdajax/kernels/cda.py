@@ -58,6 +58,9 @@ class Sweeps(Move):
     def suited_to(self, same: Stamp) -> "Sweeps":
         return Sweeps(tuple(move and move.suited_to(same) for move in self.moves), self.num_sweeps)
 
+    def long_arrays(self) -> list[Array]:
+        return [array for move in self.moves if move for array in move.long_arrays()]
+
     def fallbacks(self) -> list[Move]:
         return [fallback for move in self.moves if move for fallback in move.fallbacks()]
 

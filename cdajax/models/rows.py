@@ -50,6 +50,10 @@ class Rows(NamedTuple):
     def full_length(self, table: Array) -> int:
         return len(table)
 
+    def power_of_two(self, table: Array) -> int:
+        """Return the length of such a table that is a power of two, less any padding of its shards."""
+        return 2 ** (self.full_length(table).bit_length() - 1)
+
     def combine(self, totals: Any) -> Any:
         """Turn sums over the rows at hand into sums over all of them."""
         return totals

@@ -16,7 +16,7 @@ from cdajax.kernels.lanes import advance_in_lanes
 from cdajax.models import Model
 from cdajax.models.rows import ROW_AXIS, RowShard
 from cdajax.options import Settings, check_count
-from cdajax.terms import row_arrays
+from cdajax.terms import map_rows, row_arrays
 
 _CHAIN_AXIS = "chains"
 _BY_CHAIN, _BY_ROW, _WHOLE = Spec(_CHAIN_AXIS), Spec(ROW_AXIS), Spec()
@@ -99,9 +99,11 @@ class Layout:
         if self.row_shards > 1:
             # NUTS's transposed copy of the design would be a second set of rows.
             parameters = {name: None if name == "columns" else value for name, value in sampler.parameters.items()}
-            model = replace(sampler.model, rows=RowShard(*sampler.model.rows))
+            # A term with a level for each row has no index until its rows are mapped.
+            model = replace(sampler.model, rows=RowShard(*map_rows(lambda array: array, sampler.model.rows)))
             sampler = replace(sampler, model=model, parameters=parameters)
-            long = row_arrays(model.rows) + (judge.long_arrays() if (judge := parameters.get("judge")) else [])
+            parts = filter(None, [parameters.get("judge"), *(parameters.get("moves") or ())])
+            long = row_arrays(model.rows) + [array for part in parts for array in part.long_arrays()]
             specs = jax.tree.map(lambda leaf: _BY_ROW if any(leaf is each for each in long) else _WHOLE, sampler)
         return jax.tree.map(self._put, sampler, specs)
 
@@ -150,7 +152,7 @@ def choose_layout(model: Model, settings: Settings) -> Layout:
     count = jax.device_count() if devices is None else check_count("devices", devices, least=1, most=jax.device_count())
     if jax.process_count() > 1 and count not in (1, jax.device_count()):
         raise InputError("On several hosts, leave `devices` out to use them all, or give 1 for a run on each process.")
-    can_split = not model.groups and settings.sampler in ("auto", "cda", "nuts")
+    can_split = settings.sampler in (("auto", "cda") if model.groups else ("auto", "cda", "nuts"))
     divisors = [shards for shards in range(1, count + 1) if count % shards == 0]
     if row_shards is None:
         needed = _data_bytes(model, settings.dtype) / _device_bytes() if can_split else 0
@@ -158,7 +160,7 @@ def choose_layout(model: Model, settings: Settings) -> Layout:
     elif row_shards not in divisors:
         raise InputError(f"`row_shards` is {row_shards}, but it must divide the {count} devices: one of {divisors}.")
     elif row_shards > 1 and not can_split:
-        raise InputError("Rows can be split only in a model without groups, under 'auto', 'cda' or 'nuts'.")
+        raise InputError("Rows can be split only under 'auto' or 'cda', or under 'nuts' in a model without groups.")
 
     on_host = row_shards > 1 or jax.default_backend() == "tpu" or _data_bytes(model, "float64") > _device_bytes()
     setup_device = jax.local_devices(backend="cpu")[0] if on_host else None

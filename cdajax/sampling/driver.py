@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from cdajax.adaptation.journal import keeping_journal
 from cdajax.adaptation.plan import Plan
+from cdajax.adaptation.warmup import plan_split_groups
 from cdajax.kernels.chains import Moments
 from cdajax.models import Model
 from cdajax.options import Settings
@@ -49,9 +51,12 @@ class Driver:
             return record, snapshot.moments, snapshot.attrs
 
         started = time.perf_counter()
-        self.report("tuning" if snapshot is None else f"resuming at draw {record.count}", 0, 0)
+        self.report("approximating the posterior" if snapshot is None else f"resuming at draw {record.count}", 0, 0)
         with in_precision(self.model, "float64"), jax.default_device(self.layout.setup_device):
             plan_key, chain_key = split_on_host(as_key(np.array(divmod(self.settings.seed, 2**32), np.uint32)))
+            if snapshot is None:
+                self.model.approximation  # noqa: B018
+                self.report("tuning", 0, 0)
             frame = choose_frame(self.model, self.settings, record)
             plan, attrs = self._tune(plan_key, self.model if frame is None else frame.model())
         with in_precision(self.model, self.settings.dtype):
@@ -77,6 +82,8 @@ class Driver:
     def _tune(self, key: Array, model: Model) -> tuple[Plan, dict[str, Any]]:
         settings = self.settings
         planner = find_planner(model, settings.sampler, settings.options)
+        if model.groups and self.layout.row_shards > 1:
+            planner = partial(plan_split_groups, is_auto=settings.sampler == "auto")
         with keeping_journal(self.checkpoint.journal if self.checkpoint else {}, self._on_journal_entry):
             plan = planner(model, key, settings.chains, settings.warmup)
         if self.checkpoint:

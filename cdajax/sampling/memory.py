@@ -1,4 +1,4 @@
-"""Whether a run's draws will fit in the host's memory."""
+"""Whether a run's set-up and its draws will fit in the host's memory."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -30,6 +30,23 @@ def _job_limits() -> Iterator[int]:
 def free_bytes() -> int:
     used = psutil.Process().memory_info().rss
     return max(min([psutil.virtual_memory().available, *(limit - used for limit in _job_limits())]), 0)
+
+
+def check_room_to_tune(model: Model, settings: Settings) -> None:
+    """Refuse a model whose set-up cannot fit. Only its largest arrays are counted, so it is never refused wrongly."""
+    (num_rows, width), levels = model.rows.design.shape, sum(term.count for term in model.groups)
+    parts = {
+        f"{num_rows:,} rows": (16 * num_rows, "Merge equal rows and pass `weights`"),
+        f"{width:,} coefficients": (40 * width**2, "Write a factor with many levels as a group term such as (1|g)"),
+        f"{levels:,} levels by {width:,} coefficients": (24 * levels * width, "Use fewer fixed effects or levels"),
+        f"{settings.chains:,} chains": (16 * settings.chains * (width + levels), "Ask for fewer chains"),
+    }
+    needed, room, largest = sum(size for size, _ in parts.values()), free_bytes(), max(parts, key=parts.__getitem__)
+    if needed > room:
+        raise InputError(
+            f"Setting up this model would take at least {needed / 1e9:,.1f} GB more, most of it for its {largest}, and "
+            f"{room / 1e9:,.1f} GB are free. {parts[largest][1]}, or run where there is more memory."
+        )
 
 
 def _sizes(model: Model) -> dict[str, int]:

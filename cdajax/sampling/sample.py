@@ -18,7 +18,7 @@ from cdajax.sampling.checkpoints.identity import identify_run, plain_labels
 from cdajax.sampling.devices import choose_layout
 from cdajax.sampling.diagnostics import find_problems, load_statistics
 from cdajax.sampling.driver import Driver
-from cdajax.sampling.memory import check_room, room_for_draws
+from cdajax.sampling.memory import check_room, check_room_to_tune, room_for_draws
 from cdajax.sampling.progress import progress_reporter
 from cdajax.sampling.record import Record
 from cdajax.sampling.result import to_arviz
@@ -34,13 +34,17 @@ class _Unstated(int):
 _DEFAULT_DRAWS = _Unstated(DEFAULT.draws)
 
 
-def _checked_result(record: Record, moments: Moments, labels: Any, attrs: dict[str, Any], ess: int | None) -> Any:
+def _checked_result(
+    record: Record, moments: Moments, labels: Any, attrs: dict[str, Any], ess: int | None, shows_progress: bool = False
+) -> Any:
     """Return the result with its problems, and warn of each."""
     result = to_arviz(record, moments, labels, attrs)
     problems = [attrs["rounding"]] if "rounding" in attrs else []
     if "approximation" in attrs:
         problems.insert(0, f"These draws are approximate: {attrs['approximation']}")
-    problems += find_problems(result.posterior, record.between(0, record.count)["stats"], attrs["sampler"])
+    with progress_reporter(shows_progress) as report:
+        report("checking convergence", 0, 0)
+        problems += find_problems(result.posterior, record.between(0, record.count)["stats"], attrs["sampler"])
     problems += shortfall(record, ess)
     result.posterior.attrs["problems"] = "\n".join(problems)
     for problem in problems:
@@ -136,21 +140,23 @@ def sample(
         settings = settings._replace(draws=max(int(most), 1))
     else:
         check_room(model, settings)
+    check_room_to_tune(model, settings)
 
+    is_shown = progress is not False and layout.is_leader
     with ExitStack() as stack:
         stack.enter_context(ThreadPoolExecutor(1)).submit(load_statistics)  # while XLA compiles, Python is idle
         stop, store = stack.enter_context(listening(for_scheduler=checkpoint is not None)), None
         if checkpoint is not None:
             about = Path(checkpoint), identify_run(model, settings), plain_labels(model)
             store = stack.enter_context(open_checkpoint(*about, settings.draws, layout.is_leader))
-        report = stack.enter_context(progress_reporter(progress is not False and layout.is_leader))
+        report = stack.enter_context(progress_reporter(is_shown))
         record, moments, attrs = Driver(model, settings, layout, store, stop, report, ess).run()
     if record.count == 0:
         raise KeyboardInterrupt
     if stop.signal:
         wanted, attrs = draws_wanted(record, ess, settings.chains), attrs | {"interrupted": 1}
         warnings.warn(f"Interrupted: the result has {record.count:,} of {wanted:,} draws.", FitWarning, stacklevel=2)
-    return _checked_result(record, moments, model.labels(), attrs, None if stop.signal else ess)
+    return _checked_result(record, moments, model.labels(), attrs, None if stop.signal else ess, is_shown)
 
 
 def read_checkpoint(folder: str | os.PathLike[str]) -> Any:

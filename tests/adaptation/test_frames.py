@@ -1,4 +1,4 @@
-"""The path that a model with groups and rare events takes by default."""
+"""The default path of rare events in groups, of crossed terms, and of many coefficients with few events."""
 
 import pickle
 import warnings
@@ -11,8 +11,12 @@ import pytest
 from scipy import special, stats
 
 import cdajax
-from cdajax.adaptation import subsampled
+from cdajax.adaptation import frame_choice
+from cdajax.calibration import curvature
 from cdajax.calibration.envelope import build_envelope
+from cdajax.calibration.frame import build_frame
+from cdajax.kernels.moves.hamiltonian import Hamiltonian, integrate
+from cdajax.random.streams import fast_key
 from tests.checks import Z_LIMIT, errors_against_truth, errors_between, quadrature
 from tests.mixed_cases import as_matrix, rare_crossed
 
@@ -20,11 +24,11 @@ long = pytest.mark.long
 TAILS = (0.001, 0.025, 0.5, 0.975, 0.999)
 
 
-def sample(model, **keywords):
+def sample(model, reason="events are rare", **keywords):
     with warnings.catch_warnings():
         warnings.simplefilter("error", cdajax.FitWarning)
         result = cdajax.sample(model, progress=False, **keywords)
-    assert "events are rare" in result.posterior.attrs["sampler_reason"]
+    assert reason in result.posterior.attrs["sampler_reason"]
     return result
 
 
@@ -60,7 +64,7 @@ def one_term_truth(y, exposure, index, shift=0, probabilities=TAILS):
 @long
 @pytest.mark.parametrize("sd, factor", [(0.0, 8.0), (1.2, 8.0), (1.2, 2.5)], ids=["no spread", "empty levels", "poor"])
 def test_the_draws_agree_with_quadrature(sd, factor, monkeypatch):
-    monkeypatch.setattr(subsampled, "build_envelope", lambda *arguments: build_envelope(*arguments, factor))
+    monkeypatch.setattr(frame_choice, "build_envelope", lambda *arguments: build_envelope(*arguments, factor))
     y, exposure, groups = exposed_rows([sd], [40])
     assert (np.bincount(groups["g0"], y) == 0).sum() > 5
     result = sample(poisson_model(y, exposure, groups), draws=15_000, keep=["beta", "sd_g0"])
@@ -102,8 +106,9 @@ def crossed():
 
 
 @long
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_crossed_terms_agree_with_nuts(crossed, dtype):
+@pytest.mark.parametrize("dtype, tail", [("float64", 0), ("float32", 0), ("float32", 2)])
+def test_crossed_terms_agree_with_nuts(crossed, dtype, tail, monkeypatch):
+    monkeypatch.setattr(curvature, "_tail_length", lambda rows, entries: tail)
     model, reference = crossed
     result = sample(model, draws=6000, dtype=dtype)
     assert errors_between(as_matrix(result.posterior, model.variable_names), reference).max() < Z_LIMIT
@@ -118,19 +123,19 @@ def test_other_families_agree_with_the_moves_of_levels(kind, prior, monkeypatch)
     model = rare_crossed(kind, prior=prior)
     names = [name for name in model.variable_names if name != "u_b"]
     draws = as_matrix(sample(model, draws=2500).posterior, names)
-    monkeypatch.setattr(subsampled, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(frame_choice, "LARGEST_HEAD", 0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cdajax.FitWarning)
         reference = cdajax.sample(model, draws=600, progress=False).posterior
-    assert "sampler_reason" not in reference.attrs
+    assert "level by level" in reference.attrs["sampler_reason"]
     assert errors_between(np.arcsinh(draws), np.arcsinh(as_matrix(reference, names))).max() < Z_LIMIT
 
 
 @long
 def test_an_envelope_that_does_not_fit_is_given_up(monkeypatch):
-    monkeypatch.setattr(subsampled, "build_envelope", lambda *arguments: build_envelope(*arguments, 0.5))
+    monkeypatch.setattr(frame_choice, "build_envelope", lambda *arguments: build_envelope(*arguments, 0.5))
     with jax.enable_x64(True):
-        assert subsampled.tune(poisson_model(*exposed_rows([1.2], [40])), jax.random.key(0), None, 100) is None
+        assert frame_choice.for_groups(poisson_model(*exposed_rows([1.2], [40])), jax.random.key(0), None, 100) is None
 
 
 @long
@@ -177,3 +182,39 @@ def test_with_another_offset_the_kernel_reads_every_row_and_follows_it():
     assert (rows_read == len(y)).all()
     truth = one_term_truth(y, changed, groups["g0"], shift=-2, probabilities=(0.05, 0.5, 0.95))
     assert errors_against_truth(draws[:, 500:], *truth, (0.05, 0.5, 0.95)).max() < Z_LIMIT
+
+
+@long
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_many_levels_with_few_events_agree_with_quadrature_into_both_tails(dtype):
+    """Without an intercept the levels are independent, and those with equal counts have one posterior."""
+    counts, grid = np.repeat([0, 1, 3, 40], 12), np.linspace(-16, 6, 4000)
+    options = {"family": "poisson", "prior": cdajax.Normal(0, 2.5)}
+    model = cdajax.from_arrays(np.eye(48), counts, offset=np.ones(48), **options)
+    draws = sample(model, "many coefficients", draws=10_000, dtype=dtype).posterior["beta"].values
+    for count in np.unique(counts):
+        truth = quadrature(lambda x, count=count: count * x - np.exp(x + 1) - x**2 / 12.5, [grid], TAILS)
+        pooled = np.concatenate(np.moveaxis(draws[..., counts == count], 2, 0))[..., None]
+        assert errors_against_truth(pooled[::6], *truth, TAILS).max() < Z_LIMIT
+
+
+@long
+def test_walls_too_steep_for_a_frame_are_left_to_other_moves():
+    model = cdajax.from_arrays(np.eye(48), np.repeat([0, 1], 24), family="poisson", prior=cdajax.Normal(0, 1000))
+    with jax.enable_x64(True):
+        assert frame_choice.for_coefficients(model, jax.random.key(0), None, 100) is None
+
+
+def test_a_trajectorys_program_does_not_grow_with_the_number_of_terms():
+    def force_size(num_terms):
+        rng = np.random.default_rng(0)
+        groups = {f"g{k}": rng.integers(30 * (k % 2) + 3, size=400) for k in range(num_terms)}
+        model = cdajax.from_arrays(np.ones((400, 1)), rng.poisson(1, 400), family="poisson", groups=groups)
+        frame = build_frame(model, model.approximation, curvature.measure_curvature(model, model.approximation))
+        move, scores = Hamiltonian(frame, 0.3, np.int32(5)), np.ones(num_terms + frame.pull.size)
+        key = fast_key(jax.random.key(0))
+        program = jax.make_jaxpr(lambda move, stacked: integrate(key, model, move, stacked, scores))
+        assert frame.weights.shape[1] > 1
+        return len(str(program(move, frame.stacked(model))).split(" = "))
+
+    assert force_size(30) == force_size(20)

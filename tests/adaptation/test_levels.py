@@ -189,15 +189,18 @@ def test_the_coordinates_of_nuts_carry_the_same_posterior(centered):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["logit", "negative_binomial"])
-def test_simulation_based_calibration(kind):
+@pytest.mark.parametrize(
+    "kind, level, is_crossed", [("logit", -1, False), ("negative_binomial", -1, True), ("logit", -4.5, True)]
+)
+def test_simulation_based_calibration(kind, level, is_crossed):
+    """The prior gives many standard deviations near zero. At the lower `level`, most levels have no event."""
     rng, n, runs = np.random.default_rng(0), 48, 300
-    x, a = rng.normal(size=n), np.arange(n) // 6
-    X, groups = np.column_stack([np.ones(n), x]), {"a": a, "x|a": (a, x), "b": np.arange(n) % 3, "c": np.arange(n) // 3}
-    options = {"prior": cdajax.Normal([-1, 0], 1), "group_prior": cdajax.HalfStudentT(6, 0.6)}
+    x, a, b = rng.normal(size=n), np.arange(n) // 6, np.arange(n) % 3 if is_crossed else np.arange(n) // 18
+    X, groups = np.column_stack([np.ones(n), x]), {"a": a, "x|a": (a, x), "b": b, "c": np.arange(n) // 3}
+    options = {"prior": cdajax.Normal([level, 0], 1), "group_prior": cdajax.HalfStudentT(6, 0.6)}
     ranks = []
     for seed in range(runs):
-        truth = {"beta": rng.normal([-1, 0], 1)} | {f"sd_{name}": 0.6 * abs(rng.standard_t(6)) for name in groups}
+        truth = {"beta": rng.normal([level, 0], 1)} | {f"sd_{name}": 0.6 * abs(rng.standard_t(6)) for name in groups}
         for name, count in zip(groups, (8, 8, 3, 16), strict=True):
             truth[f"u_{name}"] = rng.normal(0, truth[f"sd_{name}"], count)
         if kind == "negative_binomial":

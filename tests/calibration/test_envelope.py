@@ -3,17 +3,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from cdajax.calibration import curvature
 from cdajax.calibration.envelope import build_envelope
-from cdajax.calibration.frame import measure_curvature
 from cdajax.models import Unknowns
 from tests.mixed_cases import KINDS, rare_crossed
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_no_light_row_exceeds_the_bound_of_its_stratum(kind):
+@pytest.mark.parametrize("kind, tail", [*((kind, 0) for kind in KINDS), ("logit", 2)])
+def test_no_light_row_exceeds_the_bound_of_its_stratum(kind, tail, monkeypatch):
+    monkeypatch.setattr(curvature, "_tail_length", lambda rows, entries: tail)
     model, rng = rare_crossed(kind), np.random.default_rng(1)
     fit, rows = model.approximation, model.rows
-    envelope = build_envelope(model, fit, measure_curvature(model, fit))
+    envelope = build_envelope(model, fit, curvature.measure_curvature(model, fit))
     stratum = np.zeros(len(rows.y), int)
     stratum[envelope.tickets] = np.repeat(np.arange(len(envelope.strata)), np.diff(envelope.edges))
     is_light, closest = envelope.ticket_counts > 0, 0.0

@@ -14,7 +14,7 @@ def frame():
     frame = pd.DataFrame({"y": rng.poisson(0.3, 1000), "x": rng.normal(size=1000), "years": rng.uniform(1, 2, 1000)})
     # Levels that sort first and appear last, and a stretch with nothing complete in it.
     frame["area"], frame["year"] = np.repeat(["c", "b", "a"], [600, 399, 1]), np.repeat([2021, 2020], [950, 50])
-    frame["day"] = frame.index % 18
+    frame["day"], frame["week"], frame["row"] = frame.index % 18, 40 - frame.index // 30, frame.index
     frame["gappy"] = frame["x"].mask((frame.index // 100 == 3) | (frame.index % 7 == 0))
     return frame
 
@@ -38,7 +38,8 @@ def whole_reads(monkeypatch):
         ("I(x - np.mean(x))", False),
         ("np.cumsum(x)", False),
         ("C(x > 2.5)", False),
-        ("x + (1|area)", False),
+        ("gappy + (1|area) + (1|day:year) + (0 + x|week)", True),
+        ("(1|row)", False),
     ],
 )
 def test_a_file_in_blocks_gives_the_model_of_the_whole_table(frame, tmp_path, whole_reads, terms, is_streamed):
@@ -49,6 +50,7 @@ def test_a_file_in_blocks_gives_the_model_of_the_whole_table(frame, tmp_path, wh
     )
     assert fingerprint(ours) == fingerprint(whole) and bool(whole_reads) != is_streamed
     assert ours.description.recipe.memory.factors == whole.description.recipe.memory.factors
+    assert ours.description.levels == whole.description.levels
     assert list(ours.description.recipe.training.labels) == list(whole.description.recipe.training.labels)
 
 

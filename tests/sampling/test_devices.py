@@ -68,6 +68,25 @@ np.testing.assert_allclose(spread.posterior_moments["u_group"], alone.posterior_
     on_four_devices(program, tmp_path)
 
 
+@pytest.mark.long
+def test_a_model_with_groups_splits_its_rows(tmp_path):
+    program = """
+from tests.mixed_cases import rare_crossed
+rng = np.random.default_rng(0)
+groups = {"a": rng.integers(7, size=1201), "b": rng.integers(300, size=1201), "row": np.arange(1201)}
+y, ones = rng.poisson(2 * rng.gamma(2, 0.5, 1201)), np.ones((1201, 1))
+common = cdajax.from_arrays(ones, y, family="poisson", groups=groups)
+wide = cdajax.from_arrays(np.eye(49), np.arange(49) % 3, family="poisson")
+for each, reason in [(rare_crossed("logit"), "events are rare"), (common, "crossed"), (wide, "many coefficients")]:
+    split, whole = (run(each, chains=2, draws=5, warmup=4, devices=count, row_shards=count) for count in (3, 1))
+    assert reason in split.posterior.attrs["sampler_reason"] and split.sample_stats["is_accepted"].any()
+    assert_close(split, whole, 1e-3)  # the force is in float32, and the shards add it up in another order
+nested = cdajax.from_arrays(ones, y, family="poisson", groups=groups["a"])
+assert "rows are split" in run(nested, row_shards=2).posterior.attrs["sampler_reason"]
+"""
+    on_four_devices(program, tmp_path)
+
+
 @pytest.mark.parametrize("room, shards", [(np.inf, 1), (30_000, 2), (20_000, 3), (100, 6)])
 def test_rows_are_split_over_the_fewest_devices_that_hold_them(monkeypatch, room, shards):
     model = cdajax.from_arrays(np.arange(1000.0)[:, None], np.arange(1000) % 2)  # 44 bytes a row

@@ -1,7 +1,6 @@
 import subprocess
 import sys
 import warnings
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 
 import cdajax
 from cdajax.kernels import lanes
-from cdajax.sampling import devices, driver, progress
+from cdajax.sampling import devices, driver, memory
 from cdajax.sampling.diagnostics import find_problems
 from cdajax.sampling.result import import_arviz
 from tests.checks import Z_LIMIT, errors_between
@@ -176,13 +175,13 @@ def test_the_chains_of_a_superchain_start_together(model, monkeypatch):
     assert np.unique(seen[0], axis=0, return_inverse=True)[1].tolist() in ([0, 0, 1, 1], [1, 1, 0, 0])
 
 
-def test_a_log_says_how_long_is_left(monkeypatch, capsys):
-    clock = iter([0, 4, 20])
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
-    with progress.progress_reporter(True) as report:
-        for done in (100, 120, 200):
-            report("sampling", done, 1000)
-    assert capsys.readouterr().err == "cdajax: sampling 100/1000\ncdajax: sampling 200/1000, about 0:02:40 left\n"
+def test_a_model_too_large_to_set_up_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda: 4e6)
+    X = np.random.default_rng(0).normal(size=(5000, 40))
+    model = cdajax.from_arrays(X, np.arange(5000) % 2, groups=np.arange(5000))
+    with pytest.raises(cdajax.InputError, match="most of it for its 5,000 levels by 40 coefficients.*fewer fixed"):
+        cdajax.sample(model, keep="beta")
+    assert "approximation" not in vars(model)
 
 
 def test_other_data_of_the_same_shape_compile_nothing(frame, model, caplog):

@@ -6,7 +6,6 @@ variables whose normalising constants cancel the unread rows. The rates are symm
 is exact.
 """
 
-import math
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -96,7 +95,7 @@ def needed_rate(family: Family, thinning: Thinning, old: Array, new: Array) -> A
 def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> tuple[Array, Array]:
     """Return a batch's term in the log ratio, and how many of its rows changed by more than their bounds."""
     (key, old, new, rate, count), (rows, thinning) = own, shared
-    num_tickets = 2 ** int(math.log2(rows.full_length(thinning.tickets)))  # less any padding of its shards
+    num_tickets = rows.power_of_two(thinning.tickets)
     ticket_bits, keep_bits = word_pairs(substream(key, batch), thinning.batch_size, rate.dtype)
     is_spare = batch * thinning.batch_size + jnp.arange(thinning.batch_size) >= count
     places = jnp.where(is_spare, 0, ticket_bits & (num_tickets - 1))  # spare reads then stay in the cache

@@ -49,8 +49,11 @@ class Hamiltonian(Move):
         info = info._replace(acceptance_rate=rate, is_accepted=is_accepted, leapfrog_acceptance_rate=rate)
         return point, info._replace(level_acceptance_rate=rate if model.groups else None)
 
+    def long_arrays(self) -> list[Array]:
+        return [] if self.frame.rows else [self.frame.weights]
+
     def check(self, model: Model, same: Stamp) -> Flag:
-        length, num_rows = self.frame.weights.shape
+        num_rows, length = self.frame.weights.shape
         return require(not length or num_rows == len((self.frame.rows or model.rows).y), "another number of rows")
 
 

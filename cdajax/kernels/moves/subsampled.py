@@ -51,6 +51,9 @@ class Subsampled(Move):
             broken_bounds=broken,
         )
 
+    def long_arrays(self) -> list[Array]:
+        return [self.envelope.tickets, self.envelope.ticket_counts]
+
     def suited_to(self, same: Stamp) -> Move:
         """The envelope holds for its own rows alone. On any others, make the move on all of them."""
         is_own = same.rows & same.groups
@@ -89,7 +92,7 @@ def draw_sample(key: Array, model: Model, envelope: Envelope, unknowns: Unknowns
     """Return the model of the heavy rows and the drawn ones, and its point. Rows of size zero fill it up."""
     (all_rows, envelope), dtype = jax.tree.map(jnp.asarray, (model.rows, envelope)), unknowns.theta.dtype
     ticket_bits, keep_bits = word_pairs(branch(key, 0), envelope.capacity, dtype)
-    index, rates = envelope.look_up(all_rows, ticket_bits & (len(envelope.tickets) - 1))
+    index, rates = envelope.look_up(all_rows, ticket_bits & (all_rows.power_of_two(envelope.tickets) - 1))
     rows, heavy = all_rows.take(jnp.concatenate([envelope.heavy, index])), len(envelope.heavy)
     y = jnp.pad(all_rows.look_up(all_rows.y, envelope.heavy), (0, envelope.capacity), constant_values=_DRAWN)
     rows = rows._replace(y=y, size=rows.size / jnp.pad(rates, (heavy, 0), constant_values=1))

@@ -9,9 +9,11 @@ import pytest
 
 import cdajax
 from cdajax.adaptation.plan import Plan
+from cdajax.calibration import curvature as curvatures
 from cdajax.calibration.envelope import build_envelope
-from cdajax.calibration.frame import build_frame, measure_curvature
+from cdajax.calibration.frame import build_frame
 from cdajax.kernels import cda
+from cdajax.kernels.cda import Sweeps
 from cdajax.kernels.chains import Sampler
 from cdajax.kernels.judges import shortfalls
 from cdajax.kernels.judges.all_rows import Afresh, RowByRow
@@ -40,7 +42,7 @@ def joint_test(kind, spoil=lambda move: move, judge=None):
         options = family_options(kind, 2) | {"prior": prior, "group_prior": cdajax.HalfStudentT(4, 1)}
         model = cdajax.from_arrays(X, y, groups=LAYOUTS[kind], **options)
         fit = model.approximation
-        curvature = measure_curvature(model, fit)
+        curvature = curvatures.measure_curvature(model, fit)
         move = spoil(Hamiltonian(build_frame(model, fit, curvature), np.float64(0.4), np.int32(3)))
         if judge is None:
             # Narrow allowances give the rows like rates, which their losses exceed about half of the time.
@@ -64,6 +66,7 @@ def poor(move):
     """A wrong frame, and steps so long that the accept has work to do."""
     frame = move.frame
     changes = {"pull": frame.pull + 0.5, "links": -frame.links / 2, "information": 2 * frame.information}
+    changes |= {"weights": frame.weights / 3, "knees": 2 * frame.knees}
     return Hamiltonian(frame._replace(drifts=frame.drifts + 0.3, **changes), np.float64(0.9), np.int32(2))
 
 
@@ -75,6 +78,12 @@ def test_joint_distribution(kind):
 @pytest.mark.parametrize("kind, judge", [("poisson", None), ("logit", RowByRow()), ("negative_binomial", Afresh())])
 def test_joint_distribution_in_a_poor_frame(kind, judge):
     assert joint_test(kind, poor, judge) < Z_LIMIT
+
+
+@pytest.mark.parametrize("kind, judge", [("probit", Afresh()), ("logit", None), ("cloglog", Afresh())])
+def test_joint_distribution_with_every_group_in_the_tail(kind, judge, monkeypatch):
+    monkeypatch.setattr(curvatures, "_tail_length", lambda rows, entries: len(rows.groups))
+    assert joint_test(kind, poor if kind == "probit" else lambda move: move, judge) < Z_LIMIT
 
 
 def without_correction(key, model, envelope, old, new, has_moved):
@@ -98,6 +107,19 @@ def test_joint_distribution_catches_a_planted_bug(bug, monkeypatch):
     monkeypatch.setattr(*bug)
     compile_afresh(monkeypatch, cda)
     assert joint_test("poisson") > CAUGHT
+
+
+def in_one_order(move):
+    """Two moves that each nearly mirror some scores, in other frames. Together they always turn the same way."""
+    mirror = replace(move, angle=np.float64(0.4), num_steps=np.int32(7))
+    other = mirror.frame._replace(
+        information=move.frame.information + 4 * move.frame.is_effect, links=0 * move.frame.links
+    )
+    return Sweeps((mirror, replace(mirror, frame=other)))
+
+
+def test_joint_distribution_catches_a_sequence_that_is_not_reversible():
+    assert joint_test("poisson", in_one_order) > CAUGHT
 
 
 def test_joint_distribution_catches_a_move_that_always_accepts(monkeypatch):

@@ -1,0 +1,89 @@
+"""Where a Hamiltonian move in a frame is the better step, and whether it works on a sample of the rows."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from cdajax.adaptation import frames
+from cdajax.adaptation.coefficients import LOOSE_DISPERSION
+from cdajax.adaptation.plan import Tuned
+from cdajax.adaptation.survey import guide_size, survey_rows
+from cdajax.calibration.curvature import LARGEST_HEAD, measure_curvature
+from cdajax.calibration.envelope import build_envelope
+from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP
+from cdajax.models import Model, Position, Rows
+from cdajax.models.approximation.elimination import find_parents
+
+_MOST_KEPT_SHARE = 1 / 3
+# Below this share of moves that pass the correction, the envelope does not fit, and a tail could be hard to reach.
+_LEAST_PASSED = 0.6
+# The effective draws that a sweep of the levels' moves gives at its best.
+_SWEEP_EFFICIENCY = 0.5
+_WIDE = 32
+# The sum of the rows' typical remainders for each coefficient, if each had about four events.
+_ROUGH = 0.08
+# A guide's row costs several times as much as a frame's, and comes with a Gibbs move and a thinned accept.
+_LEAST_GUIDING_SHARE = 1 / 8
+_MOST_ROUGH_ROWS = 2**18
+
+
+def _is_crossed(rows: Rows) -> bool:
+    return any(len(parents) < place for place, parents in enumerate(find_parents(rows.groups)))
+
+
+def _beats_sweeps(model: Model, tuned: Tuned) -> bool:
+    """Compare the work for an effective draw, in rows of a gradient, with what the levels' moves need at their best."""
+    sweep, lines = tuned.plan.sampler.parameters["moves"]
+    envelope, move, num_rows = sweep.moves[0].envelope, sweep.moves[0].move, len(model.rows.y)
+    gradient = envelope.num_kept + (move.frame.links.size + move.frame.rotation.size) / 40
+    for_lines = 0 if lines is None else min(int(lines.num_lines), MOST_LINES_PER_STEP) * num_rows  # both need them
+    work = (int(move.num_steps) + 1) * gradient + 4 * (tuned.pilot.stats["rows_read"] - for_lines)
+    return work / tuned.pilot.efficiency() < 2 * num_rows * (len(model.groups) + 3) / _SWEEP_EFFICIENCY
+
+
+def _has_turned(tuned: Tuned) -> bool:
+    """Say whether a trajectory's steps are long enough to cross the posterior."""
+    return tuned.plan.notes["num_leapfrog_steps"] < frames.MOST_LEAPFROG_STEPS
+
+
+def for_groups(model: Model, key: Array, position: Position | None, num_steps: int, must: bool = False) -> Tuned | None:
+    """Tune a frame if events are rare or terms are crossed, and a pilot bears that out; or if one `must`."""
+    fit, num_rows = model.approximation, len(model.rows.y)
+    is_crossed = _is_crossed(jax.device_get(fit.sample or model.rows))
+    is_likely = (fit.sample or is_crossed) and len(fit.modes.weights) == 1 and len(model.names) <= LARGEST_HEAD
+    if not (is_likely or must):
+        return None
+    curvature = measure_curvature(model, fit)
+    tune = partial(frames.tune, model, key, position, num_steps, fit, curvature)
+
+    envelope = build_envelope(model, fit, curvature) if fit.sample else None
+    if envelope and envelope.num_kept <= _MOST_KEPT_SHARE * num_rows:
+        tuned = tune(envelope)
+        stats = tuned.pilot.stats
+        fits = stats["level_acceptance_rate"] >= _LEAST_PASSED * stats["leapfrog_acceptance_rate"]
+        if fits and _has_turned(tuned) and (is_crossed or must or _beats_sweeps(model, tuned)):
+            rows = f"{envelope.num_kept:,} of {num_rows:,} rows"
+            return tuned.because(f"events are rare, so a step moves all effects together on {rows}")
+    if is_crossed or must:
+        tuned, cause = tune(None), "terms are crossed" if is_crossed else "rows are split"
+        if must or _has_turned(tuned):
+            return tuned.because(f"{cause}, so a step moves all effects together")
+    return None
+
+
+def for_coefficients(model: Model, key: Array, position: Position | None, num_steps: int) -> Tuned | None:
+    """Tune a frame if so many coefficients are far from normal that no few rows could stand for all."""
+    (center, scale, modes, *_), (num_rows, width) = model.approximation, model.rows.design.shape
+    if not _WIDE <= width <= LARGEST_HEAD or num_rows > _MOST_ROUGH_ROWS:
+        return None
+    if len(modes.weights) > 1 or np.linalg.norm(scale[width:]) > LOOSE_DISPERSION:
+        return None
+    survey = survey_rows(jax.device_put(model), center, scale)
+    if np.minimum(survey.typical, 1).sum() < _ROUGH * width or guide_size(survey) < _LEAST_GUIDING_SHARE * num_rows:
+        return None
+    fit = frames.with_curvatures(model, center[None])
+    tuned = frames.tune(model, key, position, num_steps, fit, measure_curvature(model, fit), None)
+    reason = "many coefficients have few events, so a step moves them along a trajectory on all rows"
+    return tuned.because(reason) if _has_turned(tuned) else None
