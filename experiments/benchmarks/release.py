@@ -1,4 +1,4 @@
-"""This checkout of cdajax beside another: ``python -m experiments.benchmarks.release --released DIR``."""
+"""This checkout beside another, and beside point estimates: ``python -m experiments.benchmarks.release``."""
 
 import argparse
 import compileall
@@ -10,9 +10,10 @@ import pandas as pd
 
 from cdajax import InputError
 from experiments.benchmarks.process import ROOT, run_alone
+from experiments.benchmarks.programs import point_estimates
 from experiments.benchmarks.ratios import CONVERGED_BELOW
 from experiments.benchmarks.settings import Case, Config, require_known
-from experiments.cases import find_file
+from experiments.cases import is_at_hand
 from experiments.config import CONFIGS, read_config
 from experiments.machine import describe_machine
 from experiments.measures import number
@@ -42,13 +43,30 @@ def score(row: dict[str, Any]) -> dict[str, Any]:
     return {"answer_seconds": seconds, "efficiency": efficiency, "peak_gb": row["peak_gb"], "note": "; ".join(notes)}
 
 
+def score_rival(program: str, row: dict[str, Any], moments: dict[str, Any]) -> dict[str, Any]:
+    """Do the same for a point estimate. The note says how far it is from the posterior, whose `moments` are given."""
+    scores = dict.fromkeys(_MEASURES, math.nan)
+    if row["status"] != "ok":
+        return scores | {"note": f"{program} failed: {row['reason']}"}
+    found = {name.replace("[T.", "["): value for name, value in row["estimates"].items()}
+    gaps = pd.Series({name: abs(found[name] - mean) / sd for name, (mean, sd) in moments.items() if name in found})
+    note = f"{program}'s estimates of {len(gaps)} of the {len(moments)} parameters"
+    if len(gaps):
+        note += f" are a median of {gaps.median():.2f} posterior sds from the means, and {gaps.max():.2f} at most"
+        note += f" ({gaps.idxmax()}: {found[gaps.idxmax()]:.3g} against {moments[gaps.idxmax()][0]:.3g})"
+    return scores | {"answer_seconds": row["seconds"], "note": note}
+
+
 def summarise(name: str, runs: pd.DataFrame) -> str:
     """Return each side's medians, their ratios and the notes, from a case's rows of `score` with their `side`."""
     medians, lines = runs.groupby("side")[list(_MEASURES)].median(), [name]
     for column, title in _MEASURES.items():
-        released, current = medians.loc[["released", "current"], column]
+        released, current = medians[column].reindex(["released", "current"])
         figures = f"released {number(released)}, current {number(current)}"
         lines.append(f"  {title}: {figures}, current/released {number(current / released)}")
+    if "rival" in medians.index:
+        rival, current = medians.loc[["rival", "current"], "answer_seconds"]
+        lines.append(f"  seconds to the rival's estimate: {number(rival)}, current/rival {number(current / rival)}")
     notes = dict.fromkeys(f"  {run.side}: {run.note}" for run in runs.itertuples() if run.note)
     return "\n".join([*lines, *notes])
 
@@ -63,23 +81,34 @@ def _warm(checkout: Path) -> None:
         raise InputError(f"Python loads the cdajax in {row['checkout']}, not that in {checkout}. Uninstall the first.")
 
 
-def _measure_case(name: str, case: Case, efficiency: bool, sides: dict[str, Path], repeats: int) -> pd.DataFrame:
+def _measure_case(name: str, case: Case, sides: dict[str, Path], repeats: int) -> pd.DataFrame:
     keep = next((run.keep for run in case.runs.values() if run.keep), None)
-    job, runs = {"model": case.model.model_dump(exclude_none=True), "efficiency": efficiency}, []
+    job, runs = {"model": case.model.model_dump(exclude_none=True), "efficiency": True}, []
+
+    def record(side: str, seed: int, scores: dict[str, Any]) -> None:
+        runs.append({"side": side} | scores)
+        figures = ", ".join(f"{number(scores[column])} {title}" for column, title in _MEASURES.items())
+        print("; ".join(filter(None, [f"{name}, {side}, seed {seed}: {figures}", scores["note"]])), flush=True)
+
+    if (rival := case.rival) and not point_estimates.is_installed(rival.program):
+        print(f"{name}: {rival.program} is left out, because it is not installed")
+        rival = None
     for seed in range(repeats):
+        rows = {}
         for side in reversed(sides) if seed % 2 else sides:  # so that a drift in the machine's speed favours neither
-            scores = score(run_alone(_PROGRAM, job | {"keywords": {"seed": seed, "keep": keep}}, sides[side]))
-            runs.append({"side": side} | scores)
-            figures = ", ".join(f"{number(scores[column])} {title}" for column, title in _MEASURES.items())
-            print("; ".join(filter(None, [f"{name}, {side}, seed {seed}: {figures}", scores["note"]])), flush=True)
+            rows[side] = run_alone(_PROGRAM, job | {"keywords": {"seed": seed, "keep": keep}}, sides[side])
+            record(side, seed, score(rows[side]))
+        if rival:
+            row = run_alone(point_estimates.__name__, job | rival.model_dump())
+            record("rival", seed, score_rival(rival.program, row, rows["current"].get("moments", {})))
     return pd.DataFrame(runs)
 
 
-def run(released: Path, names: list[str] | None, repeats: int) -> None:
+def run(released: Path | None, names: list[str] | None, repeats: int) -> None:
     config = read_config(CONFIGS / "benchmark.toml", Config)
-    cases, sides = config.cases | config.quick, {"released": released, "current": ROOT}
+    cases, sides = config.cases | config.quick, ({"released": released} if released else {}) | {"current": ROOT}
     require_known("case", names or (), cases)
-    if not (released / "cdajax" / "__init__.py").exists():
+    if released and not (released / "cdajax" / "__init__.py").exists():
         raise InputError(f"{released} has no package `cdajax`. Give the top folder of a checkout.")
     if repeats < 1:
         raise InputError(f"--repeats is {repeats}, but it must be 1 or more.")
@@ -88,11 +117,10 @@ def run(released: Path, names: list[str] | None, repeats: int) -> None:
         _warm(checkout)
     summaries = []
     for name in names or config.release.cases:
-        if (file := cases[name].model.file) is not None and find_file(file) is None:
-            print(f"{name}: skipped, because the folder in CDAJAX_DATA has no {file}")
+        if (file := cases[name].model.file) is not None and not is_at_hand(file):
+            print(f"{name}: skipped, because {file} is neither in the folder in CDAJAX_DATA nor installed")
             continue
-        efficiency = name not in config.release.without_efficiency
-        summaries.append(summarise(name, _measure_case(name, cases[name], efficiency, sides, repeats)))
+        summaries.append(summarise(name, _measure_case(name, cases[name], sides, repeats)))
         print(summaries[-1], flush=True)
     # Only now is JAX loaded here: on Linux a new process's peak memory starts from its parent's.
     facts = [f"{key} {value}" for part in describe_machine().values() for key, value in part.items()]
@@ -101,7 +129,7 @@ def run(released: Path, names: list[str] | None, repeats: int) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks.release", description=__doc__)
-    parser.add_argument("--released", type=Path, required=True, metavar="DIR", help="the other checkout")
+    parser.add_argument("--released", type=Path, metavar="DIR", help="the other checkout, if any")
     parser.add_argument("--cases", nargs="+", metavar="CASE", help="any cases in configs/benchmark.toml")
     parser.add_argument("--repeats", type=int, default=3, metavar="N", help="runs of each side; 3 by default")
     options = parser.parse_args(arguments)

@@ -19,11 +19,13 @@ class ModelSpec(Section):
 
     file: str | None = None
     formula: str | None = None
+    where: str | None = None
+    derive: str | None = None
     family: str | None = None
     link: str | None = None
     trials: str | None = None
     exposure: str | None = None
-    simulate: Literal["logistic", "grouped", "rates", "traffic"] | None = None
+    simulate: Literal["logistic", "grouped", "crossed", "rates", "traffic"] | None = None
     rows: int | None = None
     levels: int | None = None
     intercept: float | None = None
@@ -48,16 +50,23 @@ class Run(Section):
     limit: PositiveInt | None = None
 
 
+class Rival(Section):
+    """The `program` that is fastest to a point estimate, and the `options` under which it is."""
+
+    program: Literal["gpboost", "glum", "glmmTMB"]
+    options: dict[str, Any] = {}
+
+
 class Case(Section):
     model: ModelSpec
+    rival: Rival | None = None
     runs: dict[str, Run] = {}
 
 
 class Release(Section):
-    """The `cases` that are set beside another checkout by default, and those that get time and memory only."""
+    """The `cases` that are set beside another checkout by default."""
 
     cases: list[str] = []
-    without_efficiency: list[str] = []
 
 
 class Config(Section):
@@ -71,5 +80,5 @@ class Config(Section):
     def _refuse_unknown_names(self) -> "Config":
         for name, case in (*self.cases.items(), *self.quick.items()):
             require_known(f"entry in [runs] for {name}'s run", case.runs, self.runs)
-        require_known("case", self.release.cases + self.release.without_efficiency, self.cases)
+        require_known("case", self.release.cases, self.cases)
         return self

@@ -126,3 +126,17 @@ def test_a_mixed_kernel_samples_other_outcomes_and_priors_and_refuses_other_grou
     assert np.isnan(walk_with_arguments(regrouped, parameters, state, 10_000)["beta"]).all()
     with pytest.raises(cdajax.InputError, match="other columns.*Warm up again"):
         cdajax.cda(grouped(X=np.random.default_rng(0).normal(size=(60, 2))), **parameters)
+
+
+@pytest.mark.long
+def test_a_frame_follows_a_prior_far_narrower_than_its_own_and_refuses_other_rows_for_its_tail():
+    def crossed(rows=900, **keywords):
+        groups = {"a": np.arange(rows) % 301, "b": np.arange(rows) % 400}
+        return cdajax.from_arrays(np.ones((rows, 1)), np.arange(rows) % 3, family="poisson", groups=groups, **keywords)
+
+    state, parameters = tune(crossed())
+    draws = after_burn_in(walk_with_arguments(crossed(prior=cdajax.Normal(0.1, 1e-4)), parameters, state, 2000))
+    standard = 0.0, 1.0, stats.norm.ppf(PROBABILITIES)[:, None]
+    assert errors_against_truth((draws - 0.1) / 1e-4, *standard).max() < Z_LIMIT
+    with pytest.raises(cdajax.InputError, match="another number of rows.*Warm up again"):
+        cdajax.cda(crossed(901), **parameters)

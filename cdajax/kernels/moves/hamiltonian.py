@@ -19,16 +19,21 @@ from cdajax.runtime.arrays import Leaf, gather
 
 _JITTER = 0.2
 _SHORT_STEP_SHARE = 0.1
+_SHORTEST_STEP = 1e-4
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Hamiltonian(Move):
-    """`num_steps` leapfrog steps. On a standard normal, each is an exact rotation by about `angle`."""
+    """`num_steps` leapfrog steps. On a standard normal, each is an exact rotation by about `angle`.
+
+    Unless the model `is_own`, its posterior may be far narrower than the frame, so steps come on many scales.
+    """
 
     frame: Frame
     angle: Leaf
     num_steps: Leaf
+    is_own: Leaf = None
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         old = point.unknowns._replace(theta=judge.origin + point.change)
@@ -48,6 +53,9 @@ class Hamiltonian(Move):
         point, rate, is_accepted = accept(branch(key, 2), log_ratio, point, proposed)
         info = info._replace(acceptance_rate=rate, is_accepted=is_accepted, leapfrog_acceptance_rate=rate)
         return point, info._replace(level_acceptance_rate=rate if model.groups else None)
+
+    def suited_to(self, same: Stamp) -> Move:
+        return replace(self, is_own=same.rows & same.groups & same.priors)
 
     def long_arrays(self) -> list[Array]:
         return [] if self.frame.rows else [self.frame.weights]
@@ -94,7 +102,10 @@ def integrate(key: Array, model: Model, move: Hamiltonian, stacked: Stacked, sco
 
     # Now and then a shorter step, for the places where the posterior is much narrower than the frame says.
     jitter, choice = open_uniform(branch(key, 0), (2,), scores.dtype)
-    angle = move.angle * (1 + _JITTER * (2 * jitter - 1)) * jnp.minimum(choice / _SHORT_STEP_SHARE, 1)
+    share = choice / _SHORT_STEP_SHARE
+    if move.is_own is not None:
+        share = jnp.where(move.is_own, share, _SHORTEST_STEP ** (1 - 2 * choice))
+    angle = move.angle * (1 + _JITTER * (2 * jitter - 1)) * jnp.minimum(share, 1)
     kick, drift = jnp.tan(angle / 2), jnp.sin(angle)
 
     def leap(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -56,10 +56,10 @@ class Subsampled(Move):
 
     def suited_to(self, same: Stamp) -> Move:
         """The envelope holds for its own rows alone. On any others, make the move on all of them."""
-        is_own = same.rows & same.groups
+        is_own, suited = same.rows & same.groups, replace(self, move=self.move.suited_to(same))
         if isinstance(is_own, bool):
-            return self if is_own else self.move
-        return _Either(is_own, self, self.move)
+            return suited if is_own else suited.move
+        return _Either(is_own, suited, suited.move)
 
 
 @dataclass(frozen=True)

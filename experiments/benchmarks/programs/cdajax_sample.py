@@ -36,12 +36,20 @@ def _summarise(run: Fit) -> dict[str, float]:
     return {"ess": ess, "r_hat": mixing["r_hat"], "seconds": run.sampling_seconds}
 
 
+def _moments(posterior: Any) -> dict[str, tuple[float, float]]:
+    draws = {name: posterior["beta"].values[..., j] for j, name in enumerate(posterior["coefficient"].values)}
+    draws |= {name: values.values for name, values in posterior.data_vars.items() if values.ndim == 2}
+    return {name: (values.mean(), values.std()) for name, values in draws.items()}
+
+
 def measure(job: dict[str, Any], launched: float) -> dict[str, Any]:
     """Make the first fit of the job's `model` with its `keywords`, and for `efficiency` one long enough to time."""
     model = build_model(job["model"])
-    run = _as_fit(cdajax.sample(model, **job["keywords"]))
+    result = cdajax.sample(model, **job["keywords"])
     row: dict[str, Any] = {"seconds": time.time() - launched, "peak_gb": peak_gigabytes()}
-    row["default"] = _summarise(run)
+    run = _as_fit(result)
+    row["default"], row["moments"] = _summarise(run), _moments(result.posterior)
+    del result
     if job["efficiency"]:
         while run.sampling_seconds < _LEAST_SECONDS:
             draws = math.ceil(run.draws.shape[1] * _MARGIN * _LEAST_SECONDS / run.sampling_seconds)

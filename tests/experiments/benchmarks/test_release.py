@@ -42,3 +42,10 @@ def test_bad_arguments_are_refused_before_anything_runs(more, message, tmp_path,
     with pytest.raises(SystemExit, match="2"):
         release.main(["--released", str(tmp_path), *more])
     assert message in capsys.readouterr().err
+
+
+def test_a_point_estimate_is_set_beside_the_time_and_the_posterior():
+    estimate = {"status": "ok", "seconds": 40, "estimates": {"x": 1.5, "g[T.b]": 0.0, "other": 9}}
+    rival = release.score_rival("glum", estimate, {"x": (1, 0.25), "g[b]": (1, 1), "sd_h": (1, 1)})
+    text = release.summarise("a", pd.DataFrame([{"side": "rival"} | rival, {"side": "current"} | release.score(row())]))
+    assert "current/rival 0.25" in text and "2 of the 3" in text and "2.00 at most (x: 1.5 against 1)" in text
