@@ -78,10 +78,13 @@ def _refit_normal(survey: Survey, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]
 
 
 def _tune_trajectory(
-    sampler: Sampler, survey: Survey, key: Array, positions: Position, step_size: float, num_steps: int
+    sampler: Sampler, host: Model, survey: Survey, key: Array, positions: Position, step_size: float, num_steps: int
 ) -> tuple[Sampler, Pilot]:
     """Find a step size by stochastic approximation, then run a pilot with it."""
-    guide, (*round_keys, last_key) = build_guide(sampler.model, survey), split_on_host(key, _STEP_SIZE_ROUNDS + 1)
+    guide, (*round_keys, last_key) = (
+        jax.device_put(build_guide(host, survey)),
+        split_on_host(key, _STEP_SIZE_ROUNDS + 1),
+    )
 
     def steered(step_size: float) -> Sampler:
         leaps = min(math.ceil(_TRAJECTORY_LENGTH / step_size), _MOST_LEAPFROG_STEPS)
@@ -94,12 +97,12 @@ def _tune_trajectory(
     return steered(step_size), run_pilot(steered(step_size), last_key, positions, num_steps)
 
 
-def _calibrate(model: Model, data: Model, survey: Survey, options: Options) -> tuple[Calibration, Tails]:
+def _calibrate(model: Model, survey: Survey, options: Options) -> tuple[Calibration, Tails]:
     """Return the first surrogate that reaches every tail, or else the smallest of those that miss the fewest."""
     tried, directions = [], suspect_directions(model, survey)
-    for size in surrogate_sizes(data, survey) if options.size is None else [options.size]:
-        calibration = calibrate_once(data, survey.center, options.latent, size)
-        tails = probe_tails(data, calibration, directions)
+    for size in surrogate_sizes(model, survey) if options.size is None else [options.size]:
+        calibration = calibrate_once(model, survey.center, survey.whole, survey.leverages, options.latent, size)
+        tails = probe_tails(model, calibration, directions)
         tried.append((calibration, tails))
         # More rows do nothing for a heavy tail, or for a dispersion's.
         if not (tails.is_missed & ~tails.is_heavy).any() or (size and model.family.dispersion is not None):
@@ -112,15 +115,15 @@ def _tune_within_mode(
 ) -> tuple[Sampler, Pilot]:
     """Each stage of warm-up runs four chains for `num_steps` steps."""
     start_key, pilot_key, *tuning_keys = split_on_host(key, 3 + _REFITS)
-    data, (center, scale, *_) = jax.device_put(model), model.approximation
-    survey = survey_rows(data, center, scale, options.radius)
+    host, (center, scale, *_) = jax.device_get(model), model.approximation
+    survey = survey_rows(host, center, scale, options.radius)
     judge, (calibration, tails) = together(
-        partial(_choose_judge, data, survey), partial(_calibrate, model, data, survey, options)
+        partial(_choose_judge, host, survey), partial(_calibrate, host, survey, options)
     )
-    del survey  # three arrays of length n, which only a hard posterior needs again
-    gibbs = Gibbs(calibration, options.num_sweeps)
+    del survey  # four arrays of length n, which only a hard posterior needs again
+    gibbs = Gibbs(jax.device_put(calibration), options.num_sweeps)
     moves = CoefficientMoves(gibbs, lines=tails.lines(calibration, tails.is_missed | tails.is_heavy))
-    sampler = Sampler(cda.as_top_level_api, data, {"judge": judge, "moves": moves})
+    sampler = Sampler(cda.as_top_level_api, jax.device_put(model), {"judge": judge, "moves": moves})
     is_shared = chains <= _MOST_SHARED_CHAINS and len(model.names) <= _MOST_SHARED_COLUMNS
     starts = dispersed_starts(model, start_key, max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS, most_modes=1)
     if position is not None:
@@ -140,13 +143,13 @@ def _tune_within_mode(
     is_funnel = isinstance(judge, FullPass) and np.linalg.norm(scale[len(model.names) :]) > LOOSE_DISPERSION
     lines = tails.lines(calibration, tails.is_heavy | is_funnel)
     sampler = _with(sampler, gibbs=replace(gibbs, reports_rate=True), lines=lines)
-    survey, starts = survey_rows(data, center, scale, options.radius), first_chains(starts)
-    sampler, pilot = _tune_trajectory(sampler, survey, tuning_keys[0], starts, len(center) ** -0.25, num_steps)
+    survey, starts = survey_rows(host, center, scale, options.radius), first_chains(starts)
+    sampler, pilot = _tune_trajectory(sampler, host, survey, tuning_keys[0], starts, len(center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:
-        survey = survey_rows(data, *_refit_normal(survey, pilot), options.radius)
-        sampler = _with(sampler, _choose_judge(data, survey))
+        survey = survey_rows(host, *_refit_normal(survey, pilot), options.radius)
+        sampler = _with(sampler, _choose_judge(host, survey))
         step_size = float(sampler.parameters["moves"].trajectory.step_size)
-        sampler, pilot = _tune_trajectory(sampler, survey, tuning_key, pilot.positions, step_size, num_steps)
+        sampler, pilot = _tune_trajectory(sampler, host, survey, tuning_key, pilot.positions, step_size, num_steps)
     return sampler, pilot
 
 

@@ -80,7 +80,7 @@ def for_coefficients(model: Model, key: Array, position: Position | None, num_st
         return None
     if len(modes.weights) > 1 or np.linalg.norm(scale[width:]) > LOOSE_DISPERSION:
         return None
-    survey = survey_rows(jax.device_put(model), center, scale)
+    survey = survey_rows(jax.device_get(model), center, scale)
     if np.minimum(survey.typical, 1).sum() < _ROUGH * width or guide_size(survey) < _LEAST_GUIDING_SHARE * num_rows:
         return None
     fit = frames.with_curvatures(model, center[None])

@@ -11,12 +11,12 @@ from scipy.special import chdtri
 
 from cdajax.calibration.compression import select_rows
 from cdajax.calibration.expansion import Expansion, keep_rows
-from cdajax.models import Model, Rows
-from cdajax.models.approximation.laplace import expand_model
+from cdajax.families.base import Family
+from cdajax.models import Model, Rows, likelihood
+from cdajax.models.host_passes import map_on_host
 from cdajax.models.likelihood import Quadratic
-from cdajax.models.rows import map_over_rows
 from cdajax.runtime.arrays import Leaf
-from cdajax.runtime.compiler import briefly_used
+from cdajax.runtime.elementwise import elementwise
 
 # Nested balls, by the share of a normal that lies outside each, and a guess at the share of steps that each one
 # serves, which is generous to skewed posteriors. A wrong guess costs speed only.
@@ -29,62 +29,72 @@ ROWS_PER_ROUGHNESS = 60
 _NORMAL_ROUGHNESS = 0.02
 _GUIDE_RADIUS = 2.5
 _GUIDE_VARIANCE = 0.02
-
-_select_rows = jax.jit(select_rows, static_argnums=1)
+_ROUNDED_UP = 1 + 2.0**-22  # in float32
 
 
 class Survey(NamedTuple):
     """The rows under the normal θ = center + scale @ u, and their expansion `whole` at its centre.
 
-    The arrays (n,) hold bounds on the rows' remainders after expanding to `degree`: `demand` is their mean over the
-    balls of `radii` by use, `typical` is at ‖u‖ = 1, and `guiding` where a trajectory goes. They only steer choices,
-    so float32 will do.
+    `leverages` (n,) are at least the standard deviations of the rows' predictors. The other arrays (n,) hold bounds on
+    the rows' remainders after expanding to `degree`: `demand` is their mean over the balls of `radii` by use, `typical`
+    is at ‖u‖ = 1, and `guiding` where a trajectory goes. They only steer choices, so float32 will do.
     """
 
-    center: Array
-    scale: Array
+    center: np.ndarray
+    scale: np.ndarray
     whole: Quadratic
     radii: np.ndarray
-    degree: int
-    demand: np.ndarray
-    typical: np.ndarray
-    guiding: np.ndarray
+    leverages: np.ndarray
+    degree: int = 2
+    demand: Leaf = None
+    typical: Leaf = None
+    guiding: Leaf = None
 
     def keep(self, model: Model, index: Leaf, weights: Leaf) -> Expansion:
-        return keep_rows(model, self.center, self.scale, np.linalg.inv(self.scale), self.whole, index, weights)
+        return keep_rows(model, self.center, self.scale, self.whole, index, weights)
 
-    def cubic(self, model: Model) -> "Survey":
-        """Measure the rows again, against their cubic expansions."""
-        return Survey(*self[:4], 3, *map(np.asarray, _measure_rows(model, self.center, self.scale, self.radii, 3)))
+    def bounds(self, family: Family, rows: Rows, leverages: np.ndarray) -> np.ndarray:
+        """Return cⱼᵢ with |Rᵢ(center + scale @ u)| ≤ cⱼᵢ·(‖u‖/rⱼ)^(`degree` + 1) whenever ‖u‖ ≤ rⱼ.
+
+        The rⱼ are the `radii`, and then those of `typical` and `guiding`.
+        """
+        width, radii = rows.design.count, np.append(self.radii, [1, _GUIDE_RADIUS])
+        row = rows.predictor(self.center[:width]), rows.y, rows.size, leverages
+        dispersion = *self.center[width:], *np.linalg.norm(self.scale[width:], axis=1)
+        return _bounds(
+            family.remainder_bound if self.degree == 2 else family.cubic_bound, *row, *dispersion, radii=radii
+        )
+
+    def measured(self, model: Model, degree: int) -> "Survey":
+        """Measure the rows against their expansions of this degree."""
+        survey = Survey(*self[:5], degree)
+
+        def of_block(rows: Rows, leverages: np.ndarray) -> list[np.ndarray]:
+            bounds = survey.bounds(model.family, rows, leverages)
+            return [np.einsum("j,ji->i", _BALL_USES[: len(self.radii)], bounds[:-2]), *bounds[-2:]]
+
+        measures = np.empty((3, len(self.leverages)), np.float32)
+        return Survey(*survey[:6], *map_on_host(of_block, model.rows, self.leverages, into=measures))
 
 
-def remainder_bounds(model: Model, center: Array, scale: Array, radii: Array, degree: int, rows: Rows) -> Array:
-    """Return cⱼᵢ with |Rᵢ(center + scale @ u)| ≤ cⱼᵢ·(‖u‖/radiiⱼ)^(`degree` + 1) whenever ‖u‖ ≤ radiiⱼ."""
-    width = len(model.names)
-    bound: Any = model.family.remainder_bound if degree == 2 else model.family.cubic_bound
-    eta, leverage = rows.predictor(center[:width]), jnp.linalg.norm(rows.design.predictor(scale[:width]), axis=1)
+@elementwise
+def _bounds(bound: Any, eta: Array, y: Array, size: Array, leverage: Array, *dispersion: Array, radii: Array) -> Array:
+    """`dispersion` is its logarithm and that logarithm's standard deviation, if there is one."""
 
     def within(radius: Array) -> Array:
-        dispersion = *center[width:], *(radius * jnp.linalg.norm(scale[width:], axis=1))
-        return bound(eta, rows.y, rows.size, radius * leverage, *dispersion)
+        return bound(eta, y, size, radius * leverage, *dispersion[:1], *(radius * sd for sd in dispersion[1:]))
 
-    return jnp.where(rows.size > 0, jax.vmap(within)(radii), 0)
-
-
-@briefly_used("degree")
-def _measure_rows(model: Model, center: Array, scale: Array, radii: Array, degree: int) -> list[Array]:
-    def of_block(rows: Rows) -> list[Array]:
-        bounds = remainder_bounds(model, center, scale, jnp.append(radii, np.array([1, _GUIDE_RADIUS])), degree, rows)
-        return [part.astype(jnp.float32) for part in (_BALL_USES[: len(radii)] @ bounds[:-2], *bounds[-2:])]
-
-    return map_over_rows(of_block, model.rows)
+    return jnp.where(size > 0, jax.vmap(within)(radii), 0)
 
 
 def survey_rows(model: Model, center: Leaf, scale: Leaf, radius: float | None = None) -> Survey:
-    """Measure the rows. Giving a `radius` forces thinning, within one ball of that size."""
+    """Measure the rows of a model on the host. Giving a `radius` forces thinning, within one ball of that size."""
     radii = np.sqrt(chdtri(len(center), _BALL_TAILS)) if radius is None else np.array([float(radius)])
-    measures = map(np.asarray, _measure_rows(model, center, scale, radii, 2))
-    return Survey(center, scale, expand_model(model, center)[0], radii, 2, *measures)
+    own, leverages = scale[: len(model.names)], np.empty(len(model.rows.y), np.float32)
+    map_on_host(lambda rows: rows.design.spreads(own) * _ROUNDED_UP, model.rows, into=leverages)
+    return Survey(center, scale, likelihood.expand(model.family, model.rows, center), radii, leverages).measured(
+        model, 2
+    )
 
 
 def power_of_two(least: float, step: int = 1) -> int:
@@ -124,4 +134,4 @@ def build_guide(model: Model, survey: Survey) -> Expansion:
     size = guide_size(survey)
     if 2 * size > len(survey.guiding):
         return Expansion(survey.center, survey.whole.value)
-    return survey.keep(model, *_select_rows(_guiding_remainders(survey), size))
+    return survey.keep(model, *select_rows(_guiding_remainders(survey), size))

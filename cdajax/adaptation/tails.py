@@ -6,17 +6,16 @@ warm-up looks for the directions in which the posterior is most skewed, and read
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cdajax.adaptation.survey import Survey
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP, Lines
-from cdajax.models import Model
+from cdajax.models import Model, Rows
 from cdajax.models.approximation.modes import prior_terms
-from cdajax.runtime.compiler import briefly_used
+from cdajax.models.host_passes import reduce_on_host
+from cdajax.runtime.arrays import slices
+from cdajax.runtime.elementwise import apply
 
 # Up to this skewness, which takes about 70 events, a normal passes the test below.
 _HARMLESS_SKEW = 0.12
@@ -25,7 +24,7 @@ _SURROGATE_FALL, _LEAST_FALL = 10.0, 8.0
 # A tail is heavy if it has fallen by less than this at the distance `_FAR`. Latents would take too long to cross it.
 _FAR, _LEAST_FAR_FALL = 30.0, 15.0
 _DISTANCES = np.geomspace(1, 1000, 61)
-_LINES_AT_ONCE = 2
+_POINTS_AT_ONCE = 16
 _MOST_SAMPLED_ROWS = 4096
 _ALIKE = 0.95
 # A Student-t prior can shape a tail once it gives this share of a coefficient's precision.
@@ -42,7 +41,7 @@ class Tails(NamedTuple):
 
     def lines(self, calibration: Calibration, is_chosen: np.ndarray) -> Lines | None:
         """Return moves along the chosen directions."""
-        center, scale, whitening = jax.device_get((calibration.center, calibration.scale, calibration.whitening))
+        center, scale, whitening = calibration.center, calibration.scale, calibration.whitening
         return _lines(center, self.directions[is_chosen] @ scale.T, self.directions[is_chosen] @ whitening)
 
 
@@ -93,7 +92,7 @@ def _skewed_directions(model: Model, survey: Survey, axes: np.ndarray) -> np.nda
 
 
 def suspect_directions(model: Model, survey: Survey) -> np.ndarray:
-    """Return the directions (k, d) in which a tail could be longer than a normal's. `model` is on the host."""
+    """Return the directions (k, d) in which a tail could be longer than a normal's."""
     scale, width = np.asarray(survey.scale), len(model.names)
     whitening = np.linalg.inv(scale)
     axes = _units((whitening[:, :width] @ np.asarray(model.from_user)).T)
@@ -122,34 +121,41 @@ def heavy_axes(model: Model, center: np.ndarray, scale: np.ndarray) -> Lines | N
     return _lines(center, (held * spreads).T[feels_prior], (matrix / spreads[:, None])[feels_prior])
 
 
-@briefly_used()
-@jax.default_matmul_precision("highest")
-def _falls(model: Model, calibration: Calibration, directions: Array) -> tuple[Array, Array]:
-    """Return how far the log posterior has fallen, where the surrogate's has by `_SURROGATE_FALL` and at `_FAR`."""
-    prior = model.prior.in_frame(calibration.center, calibration.scale)
+def _losses(model: Model, thetas: np.ndarray) -> np.ndarray:
+    """Return the loss at each of `thetas` (k, d), the shared loss included."""
+    coefficients, extra = np.split(thetas.T, [len(model.names)])
 
-    def prior_fall(whitened: Array) -> Array:
-        return prior.logdensity(0 * whitened) - prior.logdensity(whitened)
+    def of_block(rows: Rows) -> np.ndarray:
+        parts = ((rows.predictor(coefficients[:, k]), extra[:, k]) for k in slices(len(thetas), _POINTS_AT_ONCE))
+        y, size = rows.y[:, None], rows.size[:, None]
+        return np.concatenate([apply(model.family.loss, eta, y, size, *own).sum(axis=0) for eta, own in parts])
 
-    def true_fall(whitened: Array) -> Array:
-        theta = calibration.center + calibration.scale @ whitened
-        return model.loss(theta) + model.shared_loss(theta) - calibration.loss + prior_fall(whitened)
-
-    def along(direction: Array) -> Array:
-        falls = jax.vmap(lambda u: calibration.surrogate_loss(u) + prior_fall(u))(_DISTANCES[:, None] * direction)
-        past = jnp.where((falls > _SURROGATE_FALL).any(), (falls > _SURROGATE_FALL).argmax(), len(falls) - 1)
-        near, far = jax.vmap(true_fall)(jnp.array([jnp.asarray(_DISTANCES)[past], _FAR])[:, None] * direction)
-        return jnp.stack([near * _SURROGATE_FALL / jnp.clip(falls[past], 1e-3, 2 * _SURROGATE_FALL), far])
-
-    # A fall that overflows is NaN, and is no tail.
-    near, far = jnp.nan_to_num(jax.vmap(along)(jnp.vstack([directions, -directions])), nan=jnp.inf).T
-    return near.reshape(2, -1).min(axis=0), far.reshape(2, -1).min(axis=0)
+    return reduce_on_host(of_block, model.rows) + [model.shared_loss(theta) for theta in thetas]
 
 
+@np.errstate(all="ignore")
 def probe_tails(model: Model, calibration: Calibration, directions: np.ndarray) -> Tails:
-    """Compare the surrogate with the posterior on both sides of each direction."""
-    near, far = np.zeros((2, len(directions)))
-    for first in range(0, len(directions), _LINES_AT_ONCE):
-        index = np.minimum(first + np.arange(_LINES_AT_ONCE), len(directions) - 1)
-        near[index], far[index] = _falls(model, calibration, directions[index])
+    """Compare the surrogate with the posterior on both sides of each direction.
+
+    The posterior is read where the surrogate's log density has fallen by `_SURROGATE_FALL`, and at `_FAR`.
+    """
+    if not len(directions):
+        return Tails(directions, *np.zeros((2, 0), bool))
+    prior, both = model.prior.in_frame(calibration.center, calibration.scale), np.vstack([directions, -directions])
+
+    def prior_falls(points: np.ndarray) -> np.ndarray:
+        return prior.logdensity(0 * points[0]) - np.array([prior.logdensity(point) for point in points])
+
+    def reach(direction: np.ndarray) -> tuple[float, float]:
+        points = _DISTANCES[:, None] * direction
+        falls = calibration.surrogate_loss(points) + prior_falls(points)
+        past = (falls > _SURROGATE_FALL).argmax() if (falls > _SURROGATE_FALL).any() else -1
+        return _DISTANCES[past], falls[past]
+
+    distances, expected = np.transpose([reach(direction) for direction in both])
+    points = np.vstack([distances[:, None] * both, _FAR * both])
+    falls = _losses(model, calibration.center + points @ calibration.scale.T) - calibration.loss + prior_falls(points)
+    falls[: len(both)] *= _SURROGATE_FALL / np.clip(expected, 1e-3, 2 * _SURROGATE_FALL)
+    # A fall that overflows is NaN, and is no tail.
+    near, far = np.nan_to_num(falls, nan=np.inf).reshape(2, 2, -1).min(axis=1)
     return Tails(directions, near < _LEAST_FALL, far < _LEAST_FAR_FALL)

@@ -3,26 +3,25 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from cdajax.adaptation.survey import ROWS_PER_ROUGHNESS, Survey, power_of_two, remainder_bounds
-from cdajax.calibration.expansion import third_derivatives
+from cdajax.adaptation.pilot import gradient_cost
+from cdajax.adaptation.survey import ROWS_PER_ROUGHNESS, Survey, power_of_two
+from cdajax.calibration.cubic import Cubic, cubic_work, third_derivatives
 from cdajax.calibration.tickets import issue_tickets
 from cdajax.kernels.judges.thinning import Thinning
 from cdajax.models import Model, Rows
-from cdajax.models.rows import reduce_over_rows
+from cdajax.models.host_passes import reduce_on_host
 from cdajax.random.poisson import RATES
 from cdajax.runtime.arrays import Leaf
-from cdajax.runtime.compiler import briefly_used
 
 # Costs are in rows read in order. A row picked at random costs about as much as this many.
 _RANDOM_READ_COST = 16.0
 # Thinning takes a second to compile, which a saving of fewer rows than this never repays.
 _THINNING_OVERHEAD = 2000
-# Summing third derivatives takes rows × columns³ products. This many take about half a second.
-_MOST_CUBIC_WORK = 1e10
+# This many products take about half a second. More are spent on third derivatives only if so many steps repay them.
+_MOST_CUBIC_WORK, _REPAYING_STEPS = 1e10, 2400
+_PRODUCTS_PER_NANOSECOND = 20
 
 
 class _Split(NamedTuple):
@@ -33,6 +32,7 @@ class _Split(NamedTuple):
     is_light: np.ndarray
     least_rate: float
     cost: float
+    third: Cubic | None = None
 
 
 def _split_rows(survey: Survey, is_forced: bool) -> _Split:
@@ -53,42 +53,51 @@ def _polynomial_cost(survey: Survey, degree: int) -> float:
     return 0 if degree == 2 else len(survey.center) ** 2 / 2
 
 
+def _with_third(model: Model, split: _Split) -> _Split | None:
+    third = third_derivatives(model, split.survey.center, split.survey.scale, split.is_light)
+    return None if third is None else split._replace(third=Cubic.of(third))
+
+
 def _cheapest_split(model: Model, survey: Survey, is_forced: bool) -> _Split:
     """Expand to the third degree where that is affordable and saves rows."""
     quadratic, (num_rows, width) = _split_rows(survey, is_forced), model.rows.design.shape
     at_best = _polynomial_cost(survey, 3) + 20 * _RANDOM_READ_COST
-    if model.family.cubic_bound is None or num_rows * width**3 > _MOST_CUBIC_WORK or quadratic.cost <= at_best:
+    if model.family.cubic_bound is None or quadratic.cost <= at_best:
+        return quadratic
+    saving = _REPAYING_STEPS * gradient_cost(int(min(quadratic.cost, num_rows) - at_best), width)
+    if cubic_work(model.rows.design) > max(_MOST_CUBIC_WORK, _PRODUCTS_PER_NANOSECOND * saving):
         return quadratic
     if not is_forced and at_best + _THINNING_OVERHEAD > num_rows:
         return quadratic
-    return min(quadratic, _split_rows(survey.cubic(model), is_forced), key=lambda split: split.cost)
+    cubic = _split_rows(survey.measured(model, 3), is_forced)
+    if cubic.cost >= quadratic.cost or (not is_forced and cubic.cost + _THINNING_OVERHEAD > num_rows):
+        return quadratic
+    return _with_third(model, cubic) or quadratic
 
 
-@briefly_used("degree")
-def _largest_per_ticket(model: Model, center: Array, scale: Array, radii: Array, degree: int, counts: Array) -> Array:
-    def of_block(rows: Rows, counts: Array) -> Array:
-        bounds = jnp.nan_to_num(remainder_bounds(model, center, scale, radii, degree, rows), nan=jnp.inf)
-        return jnp.where(counts > 0, bounds / counts, 0).max(axis=1)
+def _largest_per_ticket(model: Model, survey: Survey, counts: np.ndarray) -> np.ndarray:
+    def of_block(rows: Rows, leverages: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        bounds = survey.bounds(model.family, rows, leverages)[: len(survey.radii)]
+        return (bounds / counts).max(axis=1, where=counts > 0, initial=0)
 
-    return reduce_over_rows(of_block, jnp.maximum, model.rows, counts)
+    largest = reduce_on_host(of_block, model.rows, survey.leverages, counts, join=np.maximum)
+    return np.where(np.isnan(largest), np.inf, largest)
 
 
 def build_thinning(model: Model, survey: Survey) -> Thinning | None:
     """Build the tables of the thinned accept, or return None if reading every row is cheaper."""
     num_rows, is_forced = len(survey.demand), len(survey.radii) == 1
-    survey, heavy, is_light, least_rate, cost = _cheapest_split(model, survey, is_forced)
+    survey, heavy, is_light, least_rate, cost, third = _cheapest_split(model, survey, is_forced)
     if len(heavy) == num_rows or (not is_forced and cost + _THINNING_OVERHEAD > num_rows):
         return None
 
     total = power_of_two(max(2 * num_rows, min(4 * num_rows, 2**20), 1024))
-    tickets, counts = jax.device_put(issue_tickets(survey.demand, is_light, total)[:2])
-    largest = _largest_per_ticket(model, survey.center, survey.scale, survey.radii, survey.degree, counts)
-    bounds = len(tickets) * np.asarray(largest)
+    tickets, counts, _ = issue_tickets(survey.demand, is_light, total)
+    with np.errstate(over="ignore"):
+        bounds = len(tickets) * _largest_per_ticket(model, survey, counts)
     most_rate = np.minimum(max(num_rows / 2, 4 * least_rate), RATES[-1])
     # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
     batch_size = power_of_two(np.clip(max(bounds[0], least_rate) / 4, 16, 256), step=2)
     tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate
-    expansion = survey.keep(model, heavy, np.ones(len(heavy)))
-    if survey.degree == 3:
-        expansion = expansion._replace(third=third_derivatives(model, survey.center, survey.scale, is_light))
+    expansion = survey.keep(model, heavy, np.ones(len(heavy)))._replace(third=third)
     return jax.device_put(Thinning(expansion, *tables, batch_size=batch_size))  # type: ignore[misc]

@@ -1,21 +1,25 @@
 """The matched calibration: a surrogate of a few rows with the slope, curvature and skew of the whole likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cdajax.calibration.compression import restore_hessian, select_rows
-from cdajax.calibration.latents import LATENTS, Latent
+from cdajax.calibration.latents import LATENTS, Latent, Match
 from cdajax.errors import InputError
+from cdajax.families.base import Derivatives, Family
 from cdajax.models import Model, Position, Rows, Stamp, check_model, likelihood
-from cdajax.models.approximation.laplace import expand_model
+from cdajax.models.host_passes import map_on_host
+from cdajax.models.likelihood import Quadratic
 from cdajax.models.rows import map_over_rows
 from cdajax.options import Option, checked, from_zero, one_of
-from cdajax.runtime.compiler import briefly_used
+from cdajax.runtime.arrays import Leaf, namespace
+from cdajax.runtime.elementwise import apply, elementwise
 from cdajax.runtime.linear_algebra import cholesky, solve_triangular
 from cdajax.runtime.manual_axes import call_locally
 
@@ -51,8 +55,9 @@ class Calibration:
     latent: Latent = field(metadata={"static": True})
 
     def surrogate_loss(self, whitened: Array) -> Array:
-        rows = self.shape * self.latent.excess(self.tilt, self.design @ whitened)
-        return rows.sum() + whitened @ (self.gradient + self.precision @ whitened / 2)
+        """Return the loss at u, or on the host at each row of a matrix of them."""
+        rows = self.shape * apply(self.latent.excess, self.tilt, (self.design @ whitened.T).T)
+        return rows.sum(-1) + (whitened * (self.gradient + (self.precision @ whitened.T).T / 2)).sum(-1)
 
 
 @checked
@@ -86,59 +91,79 @@ def calibrate(
     return call_locally(partial(_calibrate_at, latent=LATENTS[latent], size=size), model, position)
 
 
-def calibrate_once(model: Model, center: Array, latent: str, size: int) -> Calibration:
-    """Do `calibrate` at θ = `center`, outside any `jit`, with the program that expanded the model on its way there."""
-    return _calibrate_briefly(model, center, expand_model(model, center), LATENTS[latent], size)
+@np.errstate(all="ignore")
+def calibrate_once(
+    model: Model, center: Leaf, whole: Quadratic, leverages: np.ndarray, latent: str, size: int
+) -> Calibration:
+    """Do `calibrate` on the host at θ = `center`, where the rows' expansion and their `leverages` are known."""
+
+    def scores(_: Leaf) -> np.ndarray:
+        return map_on_host(partial(_scores, model.family, center), model.rows, leverages, into=np.empty(len(leverages)))
+
+    return _calibrate(model, center, whole, scores, LATENTS[latent], size)
 
 
 @jax.jit(static_argnums=(2, 3))
 @jax.default_matmul_precision("highest")
 def _calibrate_at(model: Model, position: Position, latent: Latent, size: int) -> Calibration:
     center = model.flatten(position).theta
-    return _calibrate(model, center, model.expand(center), latent, size)
+
+    def scores(scale: Array) -> Array:
+        return map_over_rows(lambda rows: _scores(model.family, center, rows, rows.design.spreads(scale)), model.rows)
+
+    return _calibrate(model, center, likelihood.expand(model.family, model.rows, center), scores, latent, size)
+
+
+def _scores(family: Family, center: Leaf, rows: Rows, leverages: Leaf) -> Leaf:
+    xp, curvature = namespace(leverages), likelihood.row_terms(family, rows, center).derivatives.curvature
+    return curvature * leverages**2 * xp.exp(xp.minimum(leverages, _MOST_LEVERAGE))
+
+
+@elementwise
+def _match(latent: Latent, *derivatives: Array) -> tuple[Match, Array]:
+    """Return the surrogate rows, and the means of their latents."""
+    match = latent.match(Derivatives(*derivatives))
+    return match, match.shape * latent.mean(match.tilt)
 
 
 def _match_rows(
-    model: Model, center: Array, scale: Array, wanted: Array, latent: Latent, size: int
-) -> tuple[Array, Array, Array, Array]:
-    """Return the surrogate rows' design, shape and tilt, and the part of the Hessian `wanted` that they leave over."""
+    model: Model, center: Leaf, scale: Leaf, wanted: Leaf, scores: Callable[[Leaf], Leaf], latent: Latent, size: int
+) -> tuple[Leaf, ...]:
+    """Return the surrogate rows' design, shape, tilt and mean latent, and what they leave of the Hessian `wanted`."""
     if size == 0:
-        return wanted[:0], wanted[0, :0], wanted[0, :0], wanted
-
-    def scores(rows: Rows) -> Array:
-        leverage = jnp.linalg.norm(rows.design.predictor(scale), axis=1)
-        curvature = likelihood.row_derivatives(model.family, rows, center).curvature
-        return curvature * leverage**2 * jnp.exp(jnp.minimum(leverage, _MOST_LEVERAGE))
-
-    index, weights = select_rows(map_over_rows(scores, model.rows), size)
+        return wanted[:0], *[wanted[0, :0]] * 3, wanted
+    index, weights = select_rows(scores(scale), size)
     chosen = model.rows.take(index).weighted(weights)
-    derivatives = likelihood.row_derivatives(model.family, chosen, center)
-    shape, tilt, gain = latent.match(derivatives)
+    derivatives = likelihood.row_terms(model.family, chosen, center).derivatives
+    (shape, tilt, gain), means = _match(latent, *derivatives)
     design = chosen.design.predictor(scale)
     stretch, leftover = restore_hessian((design.T * derivatives.curvature) @ design, wanted)
-    return gain[:, None] * design @ stretch, shape, tilt, leftover
+    return gain[:, None] * design @ stretch, shape, tilt, means, leftover
 
 
-@jax.default_matmul_precision("highest")
-def _calibrate(model: Model, center: Array, expansions: tuple, latent: Latent, size: int) -> Calibration:
-    width, (of_rows, posterior) = len(model.names), expansions
-    whitening = cholesky(posterior.hessian).T
-    scale = solve_triangular(whitening, jnp.eye(len(center), dtype=center.dtype))
+def _calibrate(
+    model: Model, center: Leaf, whole: Quadratic, scores: Callable[[Leaf], Leaf], latent: Latent, size: int
+) -> Calibration:
+    xp, width, identity = namespace(center), len(model.names), np.eye(len(center), dtype=center.dtype)
+    whitening = cholesky(model.with_prior(center, whole).hessian).T
+    scale = solve_triangular(whitening, identity)
 
     # `scale` is upper triangular, so the rows act on the first coordinates and a dispersion is left with a Gaussian.
-    wanted = scale[:width, :width].T @ of_rows.hessian[:width, :width] @ scale[:width, :width]
-    design, shape, tilt, leftover = _match_rows(model, center, scale[:width, :width], wanted, latent, size)
-    design = jnp.pad(design, [(0, 0), (0, len(center) - width)])
-    precision = jnp.eye(len(center), dtype=center.dtype).at[:width, :width].set(leftover)
-    gradient = (of_rows.gradient + jax.grad(model.shared_loss)(center)) @ scale
+    own, padding = scale[:width, :width], (0, len(center) - width)
+    wanted = own.T @ whole.hessian[:width, :width] @ own
+    design, shape, tilt, means, leftover = _match_rows(model, center, own, wanted, scores, latent, size)
+    design, precision = (
+        xp.pad(design, [(0, 0), padding]),
+        xp.pad(leftover, padding) + identity[width:].T @ identity[width:],
+    )
+    gradient = whole.gradient @ scale
+    if model.family.dispersion is not None:
+        gradient += model.shared_derivatives(center)[0] * scale[-1]
 
     # Given the latents the precision exceeds the posterior's by this share, and an equal relaxation cancels the lag.
-    surplus = ((shape * latent.mean(tilt)) @ (design**2).sum(1) + jnp.trace(leftover - wanted)) / len(center)
-    relaxation = -jnp.clip(surplus, 0, _MOST_RELAXATION)
-    loss = of_rows.value + model.shared_loss(center)
+    surplus = (means @ (design**2).sum(1) + xp.trace(leftover - wanted)) / len(center)
+    relaxation = -xp.clip(surplus, 0, _MOST_RELAXATION)
+    loss = whole.value + model.shared_loss(center)
     return Calibration(
         center, scale, whitening, loss, gradient, precision, design, shape, tilt, relaxation, model.stamp, latent
     )
-
-
-_calibrate_briefly = briefly_used("latent", "size", up_to=3e7)(_calibrate)

@@ -12,6 +12,8 @@ from cdajax.inference.saved_fits import save
 from cdajax.models import Model
 from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize, write_csv
 from cdajax.report.verdict import Verdict, describe, judge
+from cdajax.runtime.imports import load_module
+from cdajax.sampling.diagnostics import load_statistics
 
 _MOST_PRINTED_LEVELS = 20
 
@@ -41,10 +43,16 @@ def format_summary(model: Model, result: Any, table: pd.DataFrame, verdict: Verd
     return "\n".join(lines)
 
 
+def load_report() -> None:
+    """Import what draws the report. The statistics come first, as `sample` loads them on a thread of its own."""
+    load_statistics()
+    load_module("cdajax.report.page")
+
+
 def _write_page(model: Model, result: Any, table: pd.DataFrame, verdict: Verdict, path: Path) -> bool:
     """Write the report, or say why not: a figure that cannot be drawn must not fail a fit that is saved."""
     try:
-        from cdajax.report.page import write_page  # matplotlib loads only once the summary is on the screen
+        from cdajax.report.page import write_page
 
         write_page(model, result, table, verdict, path)
     except Exception as error:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import PPoly
+import scipy  # its modules load on first use
 
 from cdajax.formulas.recipe import ColumnType, Fitted, GroupLevels, Memory, Recipe
 from cdajax.tables.levels import plain
@@ -25,7 +25,7 @@ def encode(value: Any) -> Any:
         return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
     if type(value) is np.ndarray and value.dtype.kind in _DTYPES:
         return {"array": encode(value.ravel().tolist()), "kind": value.dtype.kind, "shape": list(value.shape)}
-    if isinstance(value, PPoly) and value.axis == 0:
+    if isinstance(value, scipy.interpolate.PPoly) and value.axis == 0:
         return {"polynomials": encode(value.c), "breaks": encode(value.x), "extrapolate": value.extrapolate}
     raise TypeError(f"a {type(value).__name__} cannot be stored")
 
@@ -42,7 +42,7 @@ def decode(stored: Any) -> Any:
         case {"array": items, "kind": kind, "shape": shape}:
             return np.array(decode(items), _DTYPES[kind]).reshape(shape)
         case {"polynomials": polynomials, "breaks": breaks, "extrapolate": extrapolate}:
-            return PPoly(decode(polynomials), decode(breaks), extrapolate)
+            return scipy.interpolate.PPoly(decode(polynomials), decode(breaks), extrapolate)
         case dict():
             raise ValueError(f"a value has the unknown keys {list(stored)}")
     return stored

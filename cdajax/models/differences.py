@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from cdajax.families.base import Family
-from cdajax.models.likelihood import dispersion_derivatives, total_loss
+from cdajax.models.likelihood import row_terms, total_loss
 from cdajax.models.model import Model
 from cdajax.models.rows import Rows, sum_over_rows
 
@@ -71,7 +71,7 @@ def remainder_changes(
     if degree == 3:
         expanded += derivatives.third * (now[0] - was[0]) * (now[0] ** 2 + now[0] * was[0] + was[0] ** 2) / 6
     if family.dispersion is not None:
-        first, cross, second = dispersion_derivatives(family, rows, center)
+        first, cross, second = row_terms(family, rows, center).of_dispersion
         expanded += (now[1] - was[1]) * (first + second * (now[1] + was[1]) / 2)
         expanded += cross * (now[0] * now[1] - was[0] * was[1])
     rounding = _ROUNDING_UNITS * jnp.finfo(expanded.dtype).eps * (jnp.abs(derivatives.slope) + rows.y)

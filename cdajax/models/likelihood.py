@@ -3,16 +3,21 @@
 θ is one vector: the p standardised coefficients, then the log dispersion if the family has one.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from cdajax.families.base import Derivatives, Family
+from cdajax.families.base import Derivatives, Dispersion, Family
+from cdajax.models.host_passes import reduce_on_host
 from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.runtime.arrays import namespace
+from cdajax.runtime.elementwise import elementwise
 
 
 class Quadratic(NamedTuple):
@@ -34,29 +39,50 @@ def row_losses(family: Family, rows: Rows, theta: Array) -> Array:
     return family.loss(eta, rows.y, rows.size, *extra)
 
 
-def row_derivatives(family: Family, rows: Rows, theta: Array) -> Derivatives:
-    eta, extra = split(rows, theta)
-    return family.derivatives(eta, rows.y, rows.size, *extra)
+class RowTerms(NamedTuple):
+    """Each row's loss f and its derivatives in η. With a log dispersion α, also ∂f/∂α, ∂²f/∂α∂η and ∂²f/∂α²."""
+
+    losses: Array
+    derivatives: Derivatives
+    of_dispersion: tuple[Array, ...]
 
 
-def dispersion_derivatives(family: Family, rows: Rows, theta: Array) -> tuple[Array, Array, Array]:
-    """Return each row's ∂f/∂α, ∂²f/∂α∂η and ∂²f/∂α², where α is the log dispersion."""
-    eta, extra = split(rows, theta)
+@elementwise
+def _row_terms(family: Family, eta: Array, y: Array, size: Array, *extra: Array) -> RowTerms:
+    terms = RowTerms(family.loss(eta, y, size, *extra), family.derivatives(eta, y, size, *extra), ())
+    if family.dispersion is None:
+        return terms
     one = (jnp.ones_like(extra[0]),)
 
     def slopes(alpha: Array) -> tuple[Array, Array]:
-        in_alpha = jax.jvp(partial(family.loss, eta, rows.y, rows.size), (alpha,), one)[1]
-        return in_alpha, family.derivatives(eta, rows.y, rows.size, alpha).slope
+        in_alpha = jax.jvp(partial(family.loss, eta, y, size), (alpha,), one)[1]
+        return in_alpha, family.derivatives(eta, y, size, alpha).slope
 
-    (first, _), (second, cross) = jax.jvp(slopes, (extra[0],), one)
-    return first, cross, second
+    (first, _), (second, cross) = jax.jvp(slopes, extra, one)
+    return terms._replace(of_dispersion=(first, cross, second))
 
 
-def _loss_and_gradient(family: Family, theta: Array, rows: Rows) -> tuple[Array, Array]:
-    gradient = rows.design.transpose(row_derivatives(family, rows, theta).slope)
-    if family.dispersion is not None:
-        gradient = jnp.append(gradient, dispersion_derivatives(family, rows, theta)[0].sum())
-    return row_losses(family, rows, theta).sum(), gradient
+def row_terms(family: Family, rows: Rows, theta: Array) -> RowTerms:
+    eta, extra = split(rows, theta)
+    return _row_terms(family, eta, rows.y, rows.size, *extra)
+
+
+@elementwise
+def shared_derivatives(dispersion: Dispersion, count: Array, alpha: Array) -> list[tuple[Array, Array]]:
+    """Return the first two derivatives in the log dispersion `alpha` of the count's loss, and of the log prior."""
+    one = (jnp.ones_like(alpha),)
+
+    def of(function: Callable[[Array], Array]) -> tuple[Array, Array]:
+        return jax.jvp(lambda alpha: jax.jvp(function, (alpha,), one)[1], (alpha,), one)
+
+    return [of(partial(dispersion.count_loss, count)), of(dispersion.log_prior)]
+
+
+def _loss_and_gradient(rows: Rows, terms: RowTerms) -> tuple[Array, Array]:
+    gradient = rows.design.transpose(terms.derivatives.slope)
+    if terms.of_dispersion:
+        gradient = namespace(gradient).append(gradient, terms.of_dispersion[0].sum())
+    return terms.losses.sum(), gradient
 
 
 def total_loss(family: Family, rows: Rows, theta: Array, *, in_blocks: bool = True) -> Array:
@@ -71,20 +97,28 @@ def total_loss(family: Family, rows: Rows, theta: Array, *, in_blocks: bool = Tr
         if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
             raise NotImplementedError("A cdajax log density can be differentiated in the position, not in the data.")
         rows, theta = primals
-        value, gradient = sum_over_rows(partial(_loss_and_gradient, family, theta), rows, in_blocks=in_blocks)
+        value, gradient = sum_over_rows(
+            lambda block: _loss_and_gradient(block, row_terms(family, block, theta)), rows, in_blocks=in_blocks
+        )
         return value, (gradient * tangents[1]).sum()
 
     return loss(jax.tree.map(jnp.asarray, rows), theta)
 
 
 def expand(family: Family, rows: Rows, theta: Array) -> Quadratic:
-    """Return the second-order Taylor expansion of the rows' loss at `theta`. For many rows, sum it over blocks."""
-    hessian = rows.design.gram(row_derivatives(family, rows, theta).curvature)
-    if family.dispersion is not None:
-        _, cross, second = dispersion_derivatives(family, rows, theta)
-        edge = rows.design.transpose(cross)[:, None]
-        hessian = jnp.block([[hessian, edge], [edge.T, second.sum()[None, None]]])
-    return Quadratic(*_loss_and_gradient(family, theta, rows), hessian)
+    """Return the second-order Taylor expansion of the rows' loss at `theta`, on the host or in a program."""
+    xp = namespace(rows, theta)
+
+    def of_block(block: Rows) -> Quadratic:
+        terms = row_terms(family, block, theta)
+        hessian = block.design.gram(terms.derivatives.curvature)
+        if terms.of_dispersion:
+            _, cross, second = terms.of_dispersion
+            edge = block.design.transpose(cross)[:, None]
+            hessian = xp.block([[hessian, edge], [edge.T, second.sum()[None, None]]])
+        return Quadratic(*_loss_and_gradient(block, terms), hessian)
+
+    return reduce_on_host(of_block, rows) if xp is np else sum_over_rows(of_block, rows)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -18,9 +18,10 @@ from cdajax.models.approximation.normal import Approximation, Unknowns
 from cdajax.models.likelihood import Quadratic
 from cdajax.models.priors.coefficients import StandardPrior
 from cdajax.models.priors.scales import SdPrior
-from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.models.rows import Rows
 from cdajax.models.stamps import Shape, Stamp, checksum, register_stamped
-from cdajax.runtime.arrays import Leaf, matmul
+from cdajax.runtime.arrays import Leaf, matmul, namespace
+from cdajax.runtime.elementwise import apply
 from cdajax.runtime.forks import check_not_forked
 from cdajax.runtime.linear_algebra import solve
 from cdajax.terms import Levels, Term
@@ -170,9 +171,18 @@ class Model:
         """Return the terms of the negative log posterior that involve the dispersion alone, its prior included."""
         dispersion = self.family.dispersion
         if dispersion is None or self.tally is None:
-            return jnp.zeros((), theta.dtype)
+            return namespace(theta).zeros((), theta.dtype)
         counts, weights = self.tally
-        return (weights * dispersion.count_loss(counts, theta[-1])).sum() - dispersion.log_prior(theta[-1])
+        return (weights * apply(dispersion.count_loss, counts, theta[-1])).sum() - apply(
+            dispersion.log_prior, theta[-1]
+        )
+
+    def shared_derivatives(self, theta: Array) -> tuple[Array, ...]:
+        """Return the first two derivatives of `shared_loss` in the log dispersion."""
+        assert self.tally is not None
+        (counts, weights), dispersion = self.tally, self.family.dispersion
+        of_counts, of_prior = likelihood.shared_derivatives(dispersion, counts, theta[-1] + 0 * counts)
+        return tuple((weights * each).sum() - prior[0] for each, prior in zip(of_counts, of_prior, strict=True))
 
     def log_hyperprior(self, theta: Array, log_sds: Array) -> Array:
         """Return the terms of the log density that involve neither an effect nor a linear predictor."""
@@ -188,16 +198,21 @@ class Model:
 
     def expand(self, theta: Array) -> tuple[Quadratic, Quadratic]:
         """Expand the rows' loss, and the whole negative log posterior with a Hessian made positive definite."""
-        rows = sum_over_rows(lambda block: likelihood.expand(self.family, block, theta), self.rows)
+        rows = likelihood.expand(self.family, self.rows, theta)
+        return rows, self.with_prior(theta, rows)
+
+    def with_prior(self, theta: Array, rows: Quadratic) -> Quadratic:
+        """Make the second result of `expand` from the first."""
         precision, pull = self.prior.gaussian(self.prior.mean_precisions(theta))
         value = rows.value + self.shared_loss(theta) - self.prior.logdensity(theta)
         gradient, hessian = rows.gradient + precision @ theta - pull, rows.hessian + precision
         if self.family.dispersion is not None:
-            gradient += jax.grad(self.shared_loss)(theta)
-            corner = hessian[-1, -1] + jax.hessian(self.shared_loss)(theta)[-1, -1]
+            xp, (slope, curvature) = namespace(hessian), self.shared_derivatives(theta)
             explained = hessian[-1, :-1] @ solve(hessian[:-1, :-1], hessian[-1, :-1])
-            hessian = hessian.at[-1, -1].set(jnp.maximum(corner, explained + _LEAST_DISPERSION_PRECISION))
-        return rows, Quadratic(value, gradient, hessian)
+            corner = xp.maximum(hessian[-1, -1] + curvature, explained + _LEAST_DISPERSION_PRECISION)
+            is_last = np.arange(len(theta)) == len(theta) - 1
+            gradient, hessian = gradient + slope * is_last, xp.where(np.outer(is_last, is_last), corner, hessian)
+        return Quadratic(value, gradient, hessian)
 
     @cached_property
     def stamp(self) -> Stamp:

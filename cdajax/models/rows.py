@@ -91,8 +91,7 @@ def _block_at(tree: Any, start: Array, length: int) -> Any:
     return map_rows(lambda column: lax.dynamic_slice_in_dim(column, start, length), tree)
 
 
-def reduce_over_rows(function: Callable[..., Any], join: Callable[..., Array], rows: Rows, *columns: Array) -> Any:
-    """Join zero and every ``function(block of rows, *blocks of columns)``, a pytree that ignores rows of size zero."""
+def _sum_in_blocks(function: Callable[..., Any], rows: Rows, *columns: Array) -> Any:
     num_rows = rows.y.shape[0]
     count, length = _blocks(num_rows)
     data = jax.tree.map(jnp.asarray, (rows, *columns))
@@ -108,14 +107,17 @@ def reduce_over_rows(function: Callable[..., Any], join: Callable[..., Array], r
 
     firsts = jnp.arange(count) * length
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, data, firsts[0]))
-    return lax.scan(lambda total, first: (jax.tree.map(join, total, one_block(data, first)), None), zeros, firsts)[0]
+    return lax.scan(lambda sums, first: (jax.tree.map(jnp.add, sums, one_block(data, first)), None), zeros, firsts)[0]
 
 
 def sum_over_rows(function: Callable[..., Any], rows: Rows, *columns: Array, in_blocks: bool = True) -> Any:
-    """Add up `function` over all the rows, on whichever devices they lie."""
+    """Add up ``function(block of rows, *blocks of columns)``, a pytree that ignores rows of size zero.
+
+    The sum is over all the rows, on whichever devices they lie.
+    """
     if not in_blocks:
         return rows.combine(function(*jax.tree.map(jnp.asarray, (rows, *columns))))
-    return rows.combine(reduce_over_rows(function, jnp.add, rows, *columns))
+    return rows.combine(_sum_in_blocks(function, rows, *columns))
 
 
 def map_over_rows(function: Callable[[Rows], Any], rows: Rows) -> Any:

@@ -2,7 +2,7 @@
 
 Before JAX 0.12, a LAPACK call on a batch of matrices hands them to XLA's thread pool and waits, from a thread of that
 pool. Once every thread waits, the program hangs. So there these give LAPACK one matrix at a time. Devices other than
-a CPU keep their batched calls.
+a CPU keep their batched calls, and NumPy's arrays go to NumPy.
 """
 
 import re
@@ -12,7 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array, lax
+
+from cdajax.runtime.arrays import Leaf, namespace
 
 CAN_HANG = jax.__version_info__ < (0, 12)
 # Up to this width, array code that works on all the matrices at once is faster than LAPACK, unless they are this few.
@@ -44,23 +48,35 @@ def _safe_under_vmap(function: Callable[..., Any], narrow: Callable[..., Any] | 
     return guarded
 
 
-def cholesky(matrix: Array) -> Array:
+def _in_either(function: Callable[..., Any], *arrays: Leaf) -> Any:
+    """Call ``function(linalg, *arrays)`` with JAX's module or NumPy's. Where JAX gives NaN, so does this."""
+    if namespace(arrays) is jnp:
+        return _safe_under_vmap(partial(function, jnp.linalg))(*arrays)
+    try:
+        return function(np.linalg, *arrays)
+    except np.linalg.LinAlgError:
+        return jax.tree.map(lambda part: part * np.nan, function(np.linalg, np.eye(len(arrays[0])), *arrays[1:]))
+
+
+def cholesky(matrix: Leaf) -> Leaf:
     """Return the lower factor of a positive definite `matrix` (d, d)."""
-    return _safe_under_vmap(lambda matrix: jnp.linalg.cholesky(matrix))(matrix)
+    return _in_either(lambda linalg, matrix: linalg.cholesky(matrix), matrix)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Leaf) -> tuple[Leaf, Leaf]:
     """Return the eigenvalues and eigenvectors of a symmetric `matrix` (d, d)."""
-    return _safe_under_vmap(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(matrix)
+    return _in_either(lambda linalg, matrix: tuple(linalg.eigh(matrix)), matrix)
 
 
-def solve(matrix: Array, right: Array) -> Array:
+def solve(matrix: Leaf, right: Leaf) -> Leaf:
     """Return A⁻¹b, where A is `matrix` (d, d) and b is `right`, (d,) or (d, k)."""
-    return _safe_under_vmap(lambda matrix, right: jnp.linalg.solve(matrix, right))(matrix, right)
+    return _in_either(lambda linalg, matrix, right: linalg.solve(matrix, right), matrix, right)
 
 
-def solve_triangular(matrix: Array, right: Array, *, lower: bool = False, transpose: bool = False) -> Array:
+def solve_triangular(matrix: Leaf, right: Leaf, *, lower: bool = False, transpose: bool = False) -> Leaf:
     """Do `solve` for a triangular `matrix`, or for its transpose."""
+    if namespace(matrix, right) is np:
+        return scipy.linalg.solve_triangular(matrix, right, int(transpose), lower, check_finite=False)
     solver = partial(jax.scipy.linalg.solve_triangular, lower=lower, trans=int(transpose))
     return _safe_under_vmap(lambda matrix, right: solver(matrix, right))(matrix, right)
 

@@ -1,11 +1,15 @@
 """Work on several cores. XLA compiles and runs a small program on one, and lets go of Python meanwhile."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
 from typing import Any
 
 import jax
+import numpy as np
+
+_SHARES = 8
 
 
 def count_cores() -> int:
@@ -24,3 +28,20 @@ def together(first: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
     with ThreadPoolExecutor(max(len(others), 1)) as pool:
         later = pool.map(call, others)
         return [first(), *later]
+
+
+def map_reduce(function: Callable[[Any], Any], join: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
+    """Join the results of `function`, on several cores and in an order that does not depend on their number.
+
+    As in a compiled program, an overflow gives no warning.
+    """
+    shares = [items[first::_SHARES] for first in range(min(_SHARES, len(items)))]
+    workers = min(count_cores(), len(shares))
+
+    def work(worker: int) -> list[Any]:
+        with np.errstate(all="ignore"):
+            return [reduce(join, map(function, share)) for share in shares[worker::workers]]
+
+    done = together(*(partial(work, worker) for worker in range(workers)))
+    with np.errstate(all="ignore"):
+        return reduce(join, (done[share % workers][share // workers] for share in range(len(shares))))

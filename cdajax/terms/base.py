@@ -118,6 +118,13 @@ class Term(ABC):
         return None
 
 
+def from_entries(columns: np.ndarray, values: Leaf, count: int) -> sparse.csr_array:
+    """Return the matrix with `count` columns that has these entries (n, k), which are neither sorted nor merged."""
+    starts = np.arange(0, columns.size + 1, columns.shape[1], np.int32)
+    entries = np.broadcast_to(values, columns.shape).ravel(), columns.ravel(), starts
+    return sparse.csr_array(entries, (len(columns), count))
+
+
 def map_rows(function: Callable[[Leaf], Leaf], tree: Any) -> Any:
     """Apply `function` to a pytree of terms and of other arrays that have the rows on their first axis."""
 

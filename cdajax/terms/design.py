@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from cdajax.runtime.arrays import Leaf, leading, matmul, namespace
-from cdajax.terms.base import Term, map_rows
+from cdajax.terms.base import Term, from_entries, map_rows
+from cdajax.terms.dense import Dense
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +45,27 @@ class Design(Term):
         total = sum(others, first)
         return total if self.center is None else total - matmul(self.center, effects)
 
+    def spreads(self, scale: Leaf) -> Leaf:
+        """Return the standard deviations (n,) of `predictor`, for the effects `scale` @ (standard normals)."""
+        xp = namespace(self, scale)
+        if xp is np and not all(term.is_dense for term in self.terms):
+            columns, values, to_own = self.own_entries()
+            parts = from_entries(columns, values, len(to_own)) @ (to_own @ scale)
+        else:
+            parts = self.predictor(scale)
+        return xp.sqrt(xp.einsum("ij,ij->i", parts, parts))
+
+    def own_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the terms' `entries` and a last column of ones, with the map from effects to those columns' own."""
+        parts = [np.broadcast_arrays(*term.entries()) for term in self.terms]
+        columns = [part[0] + own.start for part, (_, own) in zip(parts, self.places(), strict=True)]
+        ones, to_own = np.ones((len(columns[0]), 1), np.int32), np.eye(self.count + 1, self.count)
+        if self.center is not None:
+            to_own[-1] = -self.center
+            to_own /= self.scale
+        values = np.hstack([*(part[1] for part in parts), ones], dtype=float)
+        return np.hstack([*columns, self.count * ones], dtype=np.int32), values, to_own
+
     def transpose(self, weights: Leaf) -> Leaf:
         sums = namespace(self, weights).concatenate([term.transpose(weights) for term in self.terms])
         if self.center is None:
@@ -58,6 +80,9 @@ class Design(Term):
 
     def gram(self, weights: Leaf) -> Leaf:
         """Return XᵀWX, where W is the diagonal of `weights` (n,)."""
+        if namespace(self, weights) is np and sum(term.is_dense for term in self.terms) > 1:
+            merged, origins = self._with_one_dense_term()
+            return merged.gram(weights)[np.ix_(*[np.argsort(origins)] * 2)]
         terms, order = self.terms, range(len(self.terms))
         upper = {(j, k): terms[j].cross(terms[k], weights) for j in order for k in order[j:]}
         gram = namespace(upper).block([[upper[j, k] if j <= k else upper[k, j].T for k in order] for j in order])
@@ -65,6 +90,15 @@ class Design(Term):
             return gram
         sums = Design.of(*terms).transpose(weights) - self.center * weights.sum() / 2
         return (gram - self.center[:, None] * sums - sums[:, None] * self.center) / (self.scale[:, None] * self.scale)
+
+    def _with_one_dense_term(self) -> tuple["Design", np.ndarray]:
+        """Return the design with all its dense columns first, and where each of its columns came from."""
+        places = sorted(self.places(), key=lambda place: not place[0].is_dense)
+        order = np.concatenate([np.arange(self.count)[own] for _, own in places])
+        values = np.hstack([term.dense() for term in self.terms if term.is_dense])
+        terms = Dense(values, count=values.shape[1]), *(term for term in self.terms if not term.is_dense)
+        center, scale = jax.tree.map(lambda part: part[order], (self.center, self.scale))
+        return Design(terms, center, scale, count=self.count), order
 
     def dense(self) -> Leaf:
         parts = [term.dense() for term in self.terms]

@@ -18,11 +18,16 @@ ROWS, POINTS, SEEDS = 200, 40, range(20)
 
 
 @partial(jax.jit, static_argnums=0)
+def _remainders(degree, model, rows, center, changes):
+    return abs(jax.vmap(lambda new: remainder_changes(model.family, rows, center, 0 * new, new, degree)[0])(changes))
+
+
 def _remainders_and_bounds(degree, model, rows, center, scale, radii, points):
     """Return both as (point, row), with each point on the ray from the centre to the edge of its own ball."""
-    sizes = jax.vmap(lambda u: remainder_changes(model.family, rows, center, 0 * u, scale @ u, degree)[0])(points)
+    measured = survey.survey_rows(replace(model, rows=rows), center, scale)._replace(degree=degree)
+    bounds = np.repeat(measured.bounds(model.family, rows, measured.leverages)[:-2], POINTS, axis=0)
     shrinking = ((points**2).sum(axis=1) / radii**2) ** ((degree + 1) / 2)
-    return abs(sizes), survey.remainder_bounds(model, center, scale, radii, degree, rows) * shrinking[:, None]
+    return _remainders(degree, model, rows, center, points @ scale.T), bounds * shrinking[:, None]
 
 
 def largest_share_of_bound(model, degree, seed):

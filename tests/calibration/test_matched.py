@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import cdajax
+from cdajax.adaptation.survey import survey_rows
 from cdajax.calibration.compression import select_rows
 from cdajax.calibration.latents import INVERSE_GAUSSIAN, POLYA_GAMMA
+from cdajax.calibration.matched import calibrate_once
 from cdajax.families import logit, poisson, probit
 from tests.checks import Z_LIMIT
 from tests.datasets import three_events
@@ -58,6 +60,19 @@ def test_calibrate_is_a_pure_function_under_jit_and_vmap():
     jax.tree.map(lambda both, one: np.testing.assert_allclose(both[1], one, rtol=1e-7, atol=1e-10), together, alone)
 
 
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_the_host_calibrates_as_the_program_does(family):
+    """The rows fill several of the host's blocks, and a factor is stored as an index."""
+    rng, n = np.random.default_rng(0), 40_000
+    table = {"x": rng.normal(size=n), "g": rng.integers(0, 20, n), "z": rng.random(n), "y": rng.poisson(0.02, n)}
+    model = cdajax.from_formula("y ~ x + C(g) + z", table, family=family, prior=cdajax.StudentT(7, 0, 2))
+    survey = survey_rows(model, *model.approximation[:2])
+    ours = calibrate_once(model, survey.center, survey.whole, survey.leverages, "inverse_gaussian", 128)
+    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(ours))
+    traced = cdajax.calibrate(model, model.initial_position(), size=128)
+    jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-6), ours, traced)
+
+
 def test_selection_keeps_dominant_rows_once_and_the_total():
     scores = jnp.asarray(np.r_[np.random.default_rng(0).random(1000), 1e3, 1e6, 0])
     index, weights = select_rows(scores, 32)
@@ -70,4 +85,5 @@ def test_selection_keeps_dominant_rows_once_and_the_total():
 def test_selection_is_systematic_across_pages(count):
     scores = np.random.default_rng(0).random(count)
     expected = np.searchsorted(np.cumsum(scores) * 32 / scores.sum(), np.arange(32) + 0.5)
-    np.testing.assert_array_equal(select_rows(jnp.asarray(scores), 32)[0], expected)
+    for given in (scores, jnp.asarray(scores)):
+        np.testing.assert_array_equal(select_rows(given, 32)[0], expected)

@@ -33,7 +33,8 @@ def assert_exact(result, truth):
 
 def force_degree(monkeypatch, degree):
     def split(model, survey, is_forced):
-        return planning._split_rows(survey if degree == 2 else survey.cubic(model), is_forced)
+        split = planning._split_rows(survey.measured(model, degree), is_forced)
+        return split if degree == 2 else planning._with_third(model, split)
 
     monkeypatch.setattr(planning, "_cheapest_split", split)
 
@@ -163,9 +164,9 @@ def test_a_surrogate_of_no_rows_is_exact_and_is_chosen_where_events_are_many():
 @pytest.mark.parametrize("kind, degree", [("logit", 2), ("poisson", 2), ("logit", 3), ("cloglog", 3)])
 def test_the_rate_covers_every_rows_remainders_at_both_points(kind, degree, monkeypatch):
     force_degree(monkeypatch, degree)
-    model = jax.device_put(flat_model(kind))
-    center, scale = flat_model(kind).approximation[:2]
-    tables = build_thinning(model, survey_rows(model, center, scale, radius=2.0))
+    model = flat_model(kind)
+    center, scale = model.approximation[:2]
+    tables, model = build_thinning(model, survey_rows(model, center, scale, radius=2.0)), jax.device_put(model)
     shares = np.asarray(tables.ticket_counts) / len(tables.tickets)
 
     def slack(old, new):
@@ -186,8 +187,8 @@ def test_the_expansion_and_the_light_remainders_add_up_to_the_loss(degree, monke
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(5000), rng.normal(size=(5000, 4))])
     model = cdajax.from_arrays(X, rng.random(5000) < 0.003)
-    (center, scale), model = model.approximation[:2], jax.device_put(model)
-    tables = build_thinning(model, survey_rows(model, center, scale, radius=4.0))
+    center, scale = model.approximation[:2]
+    tables, model = build_thinning(model, survey_rows(model, center, scale, radius=4.0)), jax.device_put(model)
     change = scale @ rng.normal(size=5)
     remainders = remainder_changes(model.family, model.rows, center, 0 * change, change, degree)[0]
     total = tables.expansion.loss(model, change) + remainders[tables.ticket_counts > 0].sum()

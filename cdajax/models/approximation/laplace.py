@@ -10,17 +10,9 @@ from cdajax.errors import InputError
 from cdajax.models.approximation.modes import find_modes
 from cdajax.models.approximation.newton import NO_CURVATURE, minimize
 from cdajax.models.approximation.normal import Approximation
-from cdajax.models.likelihood import Quadratic
-from cdajax.runtime.arrays import Leaf
-from cdajax.runtime.compiler import briefly_used
 
 if TYPE_CHECKING:
     from cdajax.models.model import Model
-
-
-@briefly_used()
-def expand_model(model: "Model", theta: Leaf) -> tuple[Quadratic, Quadratic]:
-    return model.expand(theta)
 
 
 def first_guess(model: "Model") -> np.ndarray:
@@ -35,10 +27,11 @@ def first_guess(model: "Model") -> np.ndarray:
 
 
 def approximate(model: "Model") -> Approximation:
-    on_device = jax.device_put(model)
+    model = jax.device_get(model)
 
-    def expand(theta: np.ndarray) -> Any:
-        return tuple(map(np.asarray, expand_model(on_device, theta)[1]))
+    @np.errstate(all="ignore")
+    def expand(theta: Any) -> Any:
+        return model.expand(theta)[1]
 
     if (first := minimize(expand, first_guess(model))) is None:
         raise InputError(NO_CURVATURE)

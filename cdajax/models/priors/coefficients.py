@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from cdajax.errors import InputError
-from cdajax.runtime.arrays import Leaf, matmul
+from cdajax.runtime.arrays import Leaf, matmul, namespace
 from cdajax.terms.scaling import Scaling
 
 _INTERCEPT_SCALE = 10.0
@@ -87,12 +86,12 @@ class StandardPrior(NamedTuple):
         squares = self._standard(x) ** 2
         if self.df is None:
             return -0.5 * squares.sum()
-        return -0.5 * ((self.df + 1) * jnp.log1p(squares / self.df)).sum()
+        return -0.5 * ((self.df + 1) * namespace(squares).log1p(squares / self.df)).sum()
 
     def mean_precisions(self, x: Array) -> Array:
         """Return the mean of the mixing precisions given `x`."""
         if self.df is None:
-            return jnp.ones_like(self.shift)
+            return namespace(self, x).ones_like(self.shift)
         return (self.df + 1) / (self.df + self._standard(x) ** 2)
 
     def gaussian(self, precisions: Leaf) -> tuple[Array, Array]:
