@@ -1,5 +1,6 @@
 """Where a Hamiltonian move in a frame is the better step, and whether it works on a sample of the rows."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -10,11 +11,12 @@ from cdajax.adaptation import frames
 from cdajax.adaptation.coefficients import LOOSE_DISPERSION
 from cdajax.adaptation.plan import Tuned
 from cdajax.adaptation.survey import guide_size, survey_rows
-from cdajax.calibration.curvature import LARGEST_HEAD, measure_curvature
+from cdajax.calibration.curvature import LARGEST_HEAD, Curvature, measure_curvature
 from cdajax.calibration.envelope import build_envelope
 from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP
-from cdajax.models import Model, Position, Rows
+from cdajax.models import Approximation, Model, Position, Rows
 from cdajax.models.approximation.elimination import find_parents
+from cdajax.models.approximation.samples import sample_size
 
 _MOST_KEPT_SHARE = 1 / 3
 # Below this share of moves that pass the correction, the envelope does not fit, and a tail could be hard to reach.
@@ -48,9 +50,22 @@ def _has_turned(tuned: Tuned) -> bool:
     return tuned.plan.notes["num_leapfrog_steps"] < frames.MOST_LEAPFROG_STEPS
 
 
+def _on_a_sample(model: Model, fit: Approximation, curvature: Curvature, tune: Callable[..., Tuned]) -> Tuned | None:
+    envelope, num_rows = build_envelope(model, fit, curvature), len(model.rows.y)
+    if envelope is None or envelope.num_kept > _MOST_KEPT_SHARE * num_rows:
+        return None
+    tuned = tune(envelope)
+    stats = tuned.pilot.stats
+    if stats["level_acceptance_rate"] < _LEAST_PASSED * stats["leapfrog_acceptance_rate"] or not _has_turned(tuned):
+        return None
+    return tuned.because(
+        f"events are rare, so a step moves all effects together on {envelope.num_kept:,} of {num_rows:,} rows"
+    )
+
+
 def for_groups(model: Model, key: Array, position: Position | None, num_steps: int, must: bool = False) -> Tuned | None:
     """Tune a frame if events are rare or terms are crossed, and a pilot bears that out; or if one `must`."""
-    fit, num_rows = model.approximation, len(model.rows.y)
+    fit = model.approximation
     is_crossed = _is_crossed(jax.device_get(fit.sample or model.rows))
     is_likely = (fit.sample or is_crossed) and len(fit.modes.weights) == 1 and len(model.names) <= LARGEST_HEAD
     if not (is_likely or must):
@@ -58,14 +73,9 @@ def for_groups(model: Model, key: Array, position: Position | None, num_steps: i
     curvature = measure_curvature(model, fit)
     tune = partial(frames.tune, model, key, position, num_steps, fit, curvature)
 
-    envelope = build_envelope(model, fit, curvature) if fit.sample else None
-    if envelope and envelope.num_kept <= _MOST_KEPT_SHARE * num_rows:
-        tuned = tune(envelope)
-        stats = tuned.pilot.stats
-        fits = stats["level_acceptance_rate"] >= _LEAST_PASSED * stats["leapfrog_acceptance_rate"]
-        if fits and _has_turned(tuned) and (is_crossed or must or _beats_sweeps(model, tuned)):
-            rows = f"{envelope.num_kept:,} of {num_rows:,} rows"
-            return tuned.because(f"events are rare, so a step moves all effects together on {rows}")
+    tuned = _on_a_sample(model, fit, curvature, tune) if fit.sample else None
+    if tuned and (is_crossed or must or _beats_sweeps(model, tuned)):
+        return tuned
     if is_crossed or must:
         tuned, cause = tune(None), "terms are crossed" if is_crossed else "rows are split"
         if must or _has_turned(tuned):
@@ -74,16 +84,24 @@ def for_groups(model: Model, key: Array, position: Position | None, num_steps: i
 
 
 def for_coefficients(model: Model, key: Array, position: Position | None, num_steps: int) -> Tuned | None:
-    """Tune a frame if so many coefficients are far from normal that no few rows could stand for all."""
+    """Tune a frame if many coefficients are far from normal, unless a few rows can steer a trajectory as they are."""
     (center, scale, modes, *_), (num_rows, width) = model.approximation, model.rows.design.shape
-    if not _WIDE <= width <= LARGEST_HEAD or num_rows > _MOST_ROUGH_ROWS:
+    is_rare = sample_size(model) is not None
+    if not _WIDE <= width <= LARGEST_HEAD or (num_rows > _MOST_ROUGH_ROWS and not is_rare):
         return None
     if len(modes.weights) > 1 or np.linalg.norm(scale[width:]) > LOOSE_DISPERSION:
         return None
     survey = survey_rows(jax.device_get(model), center, scale)
-    if np.minimum(survey.typical, 1).sum() < _ROUGH * width or guide_size(survey) < _LEAST_GUIDING_SHARE * num_rows:
+    if np.minimum(survey.typical, 1).sum() < _ROUGH * width:
+        return None
+    needs_all = num_rows <= _MOST_ROUGH_ROWS and guide_size(survey) >= _LEAST_GUIDING_SHARE * num_rows
+    if not (is_rare or needs_all):
         return None
     fit = frames.with_curvatures(model, center[None])
-    tuned = frames.tune(model, key, position, num_steps, fit, measure_curvature(model, fit), None)
-    reason = "many coefficients have few events, so a step moves them along a trajectory on all rows"
-    return tuned.because(reason) if _has_turned(tuned) else None
+    curvature = measure_curvature(model, fit)
+    tune = partial(frames.tune, model, key, position, num_steps, fit, curvature)
+    if is_rare and (tuned := _on_a_sample(model, fit, curvature, tune)):
+        return tuned
+    if needs_all and _has_turned(whole := tune(None)):
+        return whole.because("many coefficients have few events, so a step moves them along a trajectory on all rows")
+    return None

@@ -25,8 +25,10 @@ from cdajax.kernels.chains import Sampler
 from cdajax.kernels.judges.all_rows import Afresh, FullPass
 from cdajax.kernels.moves.hamiltonian import Hamiltonian
 from cdajax.kernels.moves.subsampled import Subsampled
-from cdajax.models import Approximation, Model, Position
-from cdajax.models.approximation.variational import derivatives_at, refit
+from cdajax.models import Approximation, Model, Position, Rows
+from cdajax.models.approximation.variational import refit
+from cdajax.models.host_passes import map_on_host
+from cdajax.models.likelihood import row_terms
 from cdajax.random.streams import split_on_host
 
 MOST_LEAPFROG_STEPS = 64
@@ -35,7 +37,7 @@ _ROUNDS = 8
 _FIRST_ANGLE, _LARGEST_ANGLE = 0.3, 0.8
 _TURN = 2.0
 _TARGET_ACCEPTANCE = 0.85
-_AVERAGED_DRAWS = 64
+_AVERAGED_DRAWS, _AVERAGED_ROWS = 64, 2**24
 
 
 def _with(sampler: Sampler, envelope: Envelope | None, move: Hamiltonian) -> Sampler:
@@ -65,7 +67,7 @@ def _run_window(
     for index, (own_key, steps) in enumerate(zip(split_on_host(key, len(lengths)), lengths, strict=True)):
         move = _trajectory(frame, angle)
         pilot = run_pilot(_with(sampler, envelope, move), own_key, positions, steps)
-        history += [(pilot.stats["acceptance_rate"], pilot.stats.get("level_acceptance_rate"), angle)] * steps
+        history += [(pilot.stats["acceptance_rate"], pilot.stats["level_acceptance_rate"], angle)] * steps
         error = pilot.stats["leapfrog_acceptance_rate"] - _TARGET_ACCEPTANCE
         positions, angle = pilot.positions, min(angle * math.exp(3 * error / (index + 2) ** 0.7), _LARGEST_ANGLE)
     return move, pilot
@@ -73,18 +75,22 @@ def _run_window(
 
 def with_curvatures(model: Model, thetas: np.ndarray) -> Approximation:
     """Return the approximation of a model without groups, with its rows' derivatives averaged over `thetas`."""
-    rows, data, total = jax.device_get(model.rows), jax.device_put(model), np.zeros((4, len(model.rows.y)))
-    for theta in thetas:
-        eta = rows.predictor(theta[: len(model.names)])
-        total += derivatives_at(data, theta, eta, np.zeros_like(eta))
-    return model.approximation._replace(derivatives=Derivatives(*total / len(thetas)))
+    model, fit = jax.device_get(model), model.approximation
+
+    def of_block(rows: Rows) -> np.ndarray:
+        return np.mean([row_terms(model.family, rows, theta).derivatives for theta in thetas], axis=0)
+
+    return fit._replace(
+        derivatives=Derivatives(*map_on_host(of_block, model.rows, into=np.empty((4, len(model.rows.y)))))
+    )
 
 
 def _refit(model: Model, fit: Approximation, draws: np.ndarray) -> Approximation:
     """Return the approximation for a frame that suits `draws` of θ and log σ."""
     thetas, log_sds = np.split(draws, [len(fit.theta)], axis=1)
     if not model.groups:
-        return with_curvatures(model, thetas[:: -(-len(thetas) // _AVERAGED_DRAWS)])
+        count = np.clip(_AVERAGED_ROWS // len(model.rows.y), _AVERAGED_DRAWS // 4, _AVERAGED_DRAWS)
+        return with_curvatures(model, thetas[:: -(-len(thetas) // count)])
     # A frame for a σ near zero would know nothing of how its term shields the others.
     return refit(model, fit, thetas.mean(axis=0), 0.5 * np.log(np.exp(2 * log_sds).mean(axis=0)), fit.sample)
 
@@ -103,7 +109,10 @@ def tune(
     frame, starts = build_frame(model, fit, curvature), dispersed_starts(model, start_key, PILOT_CHAINS)
     if position is not None:
         starts = jax.tree.map(lambda all_chains, first: np.concatenate([first[None], all_chains[1:]]), starts, position)
-    judge, lines = Afresh() if model.groups else FullPass(fit.theta), heavy_axes(model, fit.theta, fit.scale)
+    judge, lines = (
+        Afresh() if model.groups or envelope else FullPass(fit.theta),
+        heavy_axes(model, fit.theta, fit.scale),
+    )
     sweeps = Sweeps((), SMALL_MODEL_SWEEPS if len(model.rows.y) < FEW_ROWS else None)
     # On a CPU, chains under `vmap` would share no rows, and spill the cache.
     vectorize = jax.default_backend() != "cpu"

@@ -40,8 +40,8 @@ class Survey(NamedTuple):
     is at ‖u‖ = 1, and `guiding` where a trajectory goes. They only steer choices, so float32 will do.
     """
 
-    center: np.ndarray
-    scale: np.ndarray
+    center: Leaf
+    scale: Leaf
     whole: Quadratic
     radii: np.ndarray
     leverages: np.ndarray

@@ -14,7 +14,7 @@ from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP, Lines
 from cdajax.models import Model, Rows
 from cdajax.models.approximation.modes import prior_terms
 from cdajax.models.host_passes import reduce_on_host
-from cdajax.runtime.arrays import slices
+from cdajax.runtime.arrays import Leaf, slices
 from cdajax.runtime.elementwise import apply
 
 # Up to this skewness, which takes about 70 events, a normal passes the test below.
@@ -41,7 +41,7 @@ class Tails(NamedTuple):
 
     def lines(self, calibration: Calibration, is_chosen: np.ndarray) -> Lines | None:
         """Return moves along the chosen directions."""
-        center, scale, whitening = calibration.center, calibration.scale, calibration.whitening
+        center, scale, whitening = map(np.asarray, (calibration.center, calibration.scale, calibration.whitening))
         return _lines(center, self.directions[is_chosen] @ scale.T, self.directions[is_chosen] @ whitening)
 
 
@@ -143,10 +143,10 @@ def probe_tails(model: Model, calibration: Calibration, directions: np.ndarray) 
         return Tails(directions, *np.zeros((2, 0), bool))
     prior, both = model.prior.in_frame(calibration.center, calibration.scale), np.vstack([directions, -directions])
 
-    def prior_falls(points: np.ndarray) -> np.ndarray:
+    def prior_falls(points: Leaf) -> Leaf:
         return prior.logdensity(0 * points[0]) - np.array([prior.logdensity(point) for point in points])
 
-    def reach(direction: np.ndarray) -> tuple[float, float]:
+    def reach(direction: np.ndarray) -> tuple[Leaf, Leaf]:
         points = _DISTANCES[:, None] * direction
         falls = calibration.surrogate_loss(points) + prior_falls(points)
         past = (falls > _SURROGATE_FALL).argmax() if (falls > _SURROGATE_FALL).any() else -1

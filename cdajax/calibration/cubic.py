@@ -5,7 +5,6 @@ import operator
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from cdajax.models import Model, Rows, likelihood
 from cdajax.models.host_passes import reduce_on_host
@@ -34,13 +33,11 @@ class Cubic(NamedTuple):
         packed = np.where(a <= b, packed / repeats / 6, 0)
         return cls(tuple(np.ascontiguousarray(packed[own, b >= own.start]) for own in slices(len(third), _BAND)))
 
-    def at(self, whitened: Array) -> Array:
-        b, c = np.int32(np.triu_indices(len(whitened)))  # type: ignore[misc]
-        pairs, parts = (
-            gather(whitened, b) * gather(whitened, c),
-            zip(slices(len(whitened), _BAND), self.bands, strict=True),
-        )
-        return sum(((whitened[own] @ band) * pairs[-band.shape[1] :]).sum() for own, band in parts)
+    def at(self, whitened: Leaf) -> Leaf:
+        b, c = np.array(np.triu_indices(len(whitened)), np.int32)
+        pairs, owns = gather(whitened, b) * gather(whitened, c), slices(len(whitened), _BAND)
+        products = (whitened[own] @ band for own, band in zip(owns, self.bands, strict=True))
+        return sum((product * pairs[-len(product) :]).sum() for product in products)
 
 
 def _is_sparse(design: Design) -> np.ndarray:

@@ -55,9 +55,12 @@ class Curvature(NamedTuple):
         if own.start >= len(self.hessian):
             information = np.concatenate([self.hessian.diagonal(), *self.tail_information])
             return 1 / (information + self.precisions)[own]
-        covariance = self.covariance[own, own]
-        variances = covariance.diagonal() - 2 * covariance @ shares + shares @ covariance @ shares
-        return np.maximum(variances, 1e-12 * covariance.diagonal())
+        return variances_about(self.covariance[own, own], shares)
+
+
+def variances_about(covariance: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    variances = covariance.diagonal() - 2 * covariance @ shares + shares @ covariance @ shares
+    return np.maximum(variances, 1e-12 * covariance.diagonal().max())
 
 
 def _last(rows: Rows, count: int) -> list[Levels]:

@@ -51,7 +51,7 @@ class Info(NamedTuple):
         With a trajectory: the acceptance probability of the Gibbs proposal, and the one that the Hamiltonian proposal
         would have if the guide, or the sample of the rows, were exact.
     level_acceptance_rate
-        The mean over the levels of all groups.
+        The mean over the levels of all groups, or the rate of a move that takes all effects together.
     mode
         If the posterior has several modes: the one that the chain is now in, with 0 for the heaviest.
     """

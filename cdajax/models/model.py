@@ -180,8 +180,9 @@ class Model:
     def shared_derivatives(self, theta: Array) -> tuple[Array, ...]:
         """Return the first two derivatives of `shared_loss` in the log dispersion."""
         assert self.tally is not None
-        (counts, weights), dispersion = self.tally, self.family.dispersion
-        of_counts, of_prior = likelihood.shared_derivatives(dispersion, counts, theta[-1] + 0 * counts)
+        xp = namespace(self.tally, theta)
+        counts, weights = (xp.append(part, 0) for part in self.tally)  # with no events, the tally is empty
+        of_counts, of_prior = likelihood.shared_derivatives(self.family.dispersion, counts, theta[-1] + 0 * counts)
         return tuple((weights * each).sum() - prior[0] for each, prior in zip(of_counts, of_prior, strict=True))
 
     def log_hyperprior(self, theta: Array, log_sds: Array) -> Array:

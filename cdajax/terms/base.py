@@ -120,7 +120,7 @@ class Term(ABC):
 
 def from_entries(columns: np.ndarray, values: Leaf, count: int) -> sparse.csr_array:
     """Return the matrix with `count` columns that has these entries (n, k), which are neither sorted nor merged."""
-    starts = np.arange(0, columns.size + 1, columns.shape[1], np.int32)
+    starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
     entries = np.broadcast_to(values, columns.shape).ravel(), columns.ravel(), starts
     return sparse.csr_array(entries, (len(columns), count))
 

@@ -45,14 +45,15 @@ class Design(Term):
         total = sum(others, first)
         return total if self.center is None else total - matmul(self.center, effects)
 
-    def spreads(self, scale: Leaf) -> Leaf:
-        """Return the standard deviations (n,) of `predictor`, for the effects `scale` @ (standard normals)."""
+    def spreads(self, scale: Leaf, less: Leaf = None) -> Leaf:
+        """Return the standard deviations (n,) of `predictor`, `less` that of one row, for the effects scale @ z."""
         xp = namespace(self, scale)
         if xp is np and not all(term.is_dense for term in self.terms):
             columns, values, to_own = self.own_entries()
             parts = from_entries(columns, values, len(to_own)) @ (to_own @ scale)
         else:
             parts = self.predictor(scale)
+        parts = parts if less is None else parts - less @ scale
         return xp.sqrt(xp.einsum("ij,ij->i", parts, parts))
 
     def own_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,7 +61,7 @@ class Design(Term):
         parts = [np.broadcast_arrays(*term.entries()) for term in self.terms]
         columns = [part[0] + own.start for part, (_, own) in zip(parts, self.places(), strict=True)]
         ones, to_own = np.ones((len(columns[0]), 1), np.int32), np.eye(self.count + 1, self.count)
-        if self.center is not None:
+        if self.center is not None and self.scale is not None:
             to_own[-1] = -self.center
             to_own /= self.scale
         values = np.hstack([*(part[1] for part in parts), ones], dtype=float)

@@ -199,6 +199,26 @@ def test_many_levels_with_few_events_agree_with_quadrature_into_both_tails(dtype
 
 
 @long
+@pytest.mark.parametrize("dtype, is_indexed", [("float64", True), ("float32", True), ("float64", False)])
+def test_a_fixed_factor_on_a_sample_of_the_rows_agrees_with_quadrature_into_both_tails(dtype, is_indexed):
+    """As above, with each level's exposure shared among rows that do not merge."""
+    counts, grid, rng = np.repeat([0, 1, 3, 40], 12), np.linspace(-16, 6, 4000), np.random.default_rng(0)
+    exposure, y = np.e * rng.dirichlet(np.full(1500, 5), 48), np.arange(1500) < counts[:, None]
+    table = {"y": y.ravel().astype(int), "g": np.repeat(np.arange(48), 1500), "exposure": exposure.ravel()}
+    options = {"family": "poisson", "prior": cdajax.Normal(0, 2.5), "offset": np.log(table["exposure"])}
+    if is_indexed:
+        model = cdajax.from_formula("y ~ 0 + C(g)", table, **options)
+    else:
+        model = cdajax.from_arrays(np.eye(48)[table["g"]], table["y"], **options)
+    result = sample(model, draws=10_000 if is_indexed else 3000, dtype=dtype)
+    assert not is_indexed or result.sample_stats["rows_read"].mean() < y.size / 4
+    for count in np.unique(counts):
+        truth = quadrature(lambda x, count=count: count * x - np.exp(x + 1) - x**2 / 12.5, [grid], TAILS)
+        pooled = np.concatenate(np.moveaxis(result.posterior["beta"].values[..., counts == count], 2, 0))[..., None]
+        assert errors_against_truth(pooled[::6], *truth, TAILS).max() < Z_LIMIT
+
+
+@long
 def test_walls_too_steep_for_a_frame_are_left_to_other_moves():
     model = cdajax.from_arrays(np.eye(48), np.repeat([0, 1], 24), family="poisson", prior=cdajax.Normal(0, 1000))
     with jax.enable_x64(True):

@@ -121,7 +121,11 @@ def errors_against_quadrature(y, intercepts, log_sds):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"dtype": "float32"}, {"sampler": "nuts", "options": {"centered": False}}],
+    [
+        {},
+        {"dtype": "float32"},
+        pytest.param({"sampler": "nuts", "options": {"centered": False}}, marks=pytest.mark.long),
+    ],
     ids=["float64", "float32", "nuts"],
 )
 def test_a_standard_deviation_near_zero_agrees_with_quadrature(options):
@@ -213,6 +217,7 @@ def test_simulation_based_calibration(kind, level, is_crossed):
     assert stats.chisquare(counts, axis=1).pvalue.min() > 0.01 / len(counts)
 
 
+@pytest.mark.long
 def test_levels_mix_when_a_crossed_factor_scatters_their_rows():
     rng, n = np.random.default_rng(0), 4000
     g, h = rng.integers(1500, size=n), rng.integers(15, size=n)

@@ -39,6 +39,7 @@ def on_four_devices(program, tmp_path):
     subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[2], timeout=900)
 
 
+@pytest.mark.long
 def test_a_run_moves_between_layouts_and_keeps_its_chains(tmp_path):
     program = """
 alone = run(model, devices=1, **thinned)

@@ -52,7 +52,7 @@ class Hamiltonian(Move):
         log_ratio += log_jacobian(old_stretches, new_stretches) + kinetic_fall
         point, rate, is_accepted = accept(branch(key, 2), log_ratio, point, proposed)
         info = info._replace(acceptance_rate=rate, is_accepted=is_accepted, leapfrog_acceptance_rate=rate)
-        return point, info._replace(level_acceptance_rate=rate if model.groups else None)
+        return point, info._replace(level_acceptance_rate=rate)
 
     def suited_to(self, same: Stamp) -> Move:
         return replace(self, is_own=same.rows & same.groups & same.priors)

@@ -37,9 +37,9 @@ def _gpboost(spec: dict[str, Any], formula: str, frame: pd.DataFrame, **options:
     groups = np.column_stack([frame.groupby(name.split(":")).ngroup() for name in names])
     X = formulaic.model_matrix(_GROUP_TERM.sub("", formula).split("~")[1], frame)
     likelihood = {"bernoulli": "bernoulli_logit", "poisson": "poisson"}[spec.get("family", "bernoulli")]
-    model = gpboost.GPModel(likelihood, groups, **options)
-    model.fit(y, X.to_numpy(float), offset=_offset(spec, frame))
-    values = np.append(model.get_coef(), np.sqrt(model.get_cov_pars()))
+    estimator = gpboost.GPModel(likelihood, groups, **options)
+    estimator.fit(y, X.to_numpy(float), offset=_offset(spec, frame))
+    values = np.append(estimator.get_coef(), np.sqrt(estimator.get_cov_pars()))
     return dict(zip([*X.columns, *(f"sd_{name}" for name in names)], values, strict=True))
 
 
@@ -52,10 +52,12 @@ def _glum(spec: dict[str, Any], formula: str, frame: pd.DataFrame, **options: An
     for call in _FACTOR_OF_A_CALL.findall(formula):  # tabmat takes only a column here
         frame[call], formula = eval(call, {"np": np}, dict(frame.items())), formula.replace(call, f"`{call}`")
     penalty = 1 / (SLOPE_SD**2 * len(frame))
-    model = glum.GeneralizedLinearRegressor(formula=formula, family=family, alpha=penalty, drop_first=True, **options)
-    model.fit(frame, offset=_offset(spec, frame), context={"np": np})
-    names = [name.replace("`", "") for name in model.feature_names_]
-    return {"Intercept": model.intercept_} | dict(zip(names, model.coef_, strict=True))
+    estimator = glum.GeneralizedLinearRegressor(
+        formula=formula, family=family, alpha=penalty, drop_first=True, **options
+    )
+    estimator.fit(frame, offset=_offset(spec, frame), context={"np": np})
+    names = [name.replace("`", "") for name in estimator.feature_names_]
+    return {"Intercept": estimator.intercept_} | dict(zip(names, estimator.coef_, strict=True))
 
 
 def _glmmtmb(spec: dict[str, Any], formula: str, frame: pd.DataFrame) -> Estimates:

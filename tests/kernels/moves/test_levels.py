@@ -23,7 +23,9 @@ def joint_test(kind, spoil=lambda calibration: calibration):
     return joint_errors(positions, y, plan_for, replicates=REPLICATES[kind]).max()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [kind if kind in ("logit", "poisson") else pytest.param(kind, marks=pytest.mark.long) for kind in KINDS]
+)
 def test_joint_distribution(kind):
     assert joint_test(kind) < Z_LIMIT
 

@@ -41,7 +41,7 @@ def joint_test(kind, spoil=lambda move: move, judge=None):
     def plan_for(y):
         options = family_options(kind, 2) | {"prior": prior, "group_prior": cdajax.HalfStudentT(4, 1)}
         model = cdajax.from_arrays(X, y, groups=LAYOUTS[kind], **options)
-        fit = model.approximation
+        fit = model.approximation._replace(sample=None if judge else model.rows)
         curvature = curvatures.measure_curvature(model, fit)
         move = spoil(Hamiltonian(build_frame(model, fit, curvature), np.float64(0.4), np.int32(3)))
         if judge is None:

@@ -70,7 +70,7 @@ def sample(algorithm, width):
 @pytest.mark.parametrize(
     ("build", "link", "width", "flat"),
     [
-        (calibrated, "logit", 1, True),
+        long(calibrated, "logit", 1, True),
         long(calibrated, "logit", 2, False),
         long(calibrated, "log", 2, True),
         long(calibrated, "log", 2, False),
