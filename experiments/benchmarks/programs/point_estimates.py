@@ -19,7 +19,7 @@ from experiments.benchmarks.programs.problem import SLOPE_SD
 from experiments.cases import TABLE_KEYS, read_case, read_outcome
 
 _GROUP_TERM = re.compile(r"\+\s+\(1\|([\w:]+)\)")
-_FACTOR_OF_A_CALL = re.compile(r"C\((np\.\w+\([^()]*\))\)")
+_FACTOR = re.compile(r"C\((\w+|np\.\w+\([^()]*\))\)")
 
 Estimates = dict[str, float]
 
@@ -49,14 +49,16 @@ def _glum(spec: dict[str, Any], formula: str, frame: pd.DataFrame, **options: An
 
     family = {"bernoulli": "binomial"}.get(name := spec.get("family", "bernoulli"), name)
     frame = frame.astype(dict.fromkeys(frame.select_dtypes(exclude=["number", "bool"]), "category"))
-    for call in _FACTOR_OF_A_CALL.findall(formula):  # tabmat takes only a column here
-        frame[call], formula = eval(call, {"np": np}, dict(frame.items())), formula.replace(call, f"`{call}`")
+    for inner in _FACTOR.findall(formula):  # tabmat takes only a column here, and would sort its levels as text
+        frame[inner] = eval(inner, {"np": np}, dict(frame.items()))
+        levels = sorted(frame[inner].unique().tolist())
+        formula = formula.replace(f"C({inner})", f"C(`{inner}`, levels={levels})")
     penalty = 1 / (SLOPE_SD**2 * len(frame))
     estimator = glum.GeneralizedLinearRegressor(
         formula=formula, family=family, alpha=penalty, drop_first=True, **options
     )
     estimator.fit(frame, offset=_offset(spec, frame), context={"np": np})
-    names = [name.replace("`", "") for name in estimator.feature_names_]
+    names = [re.sub(r"`|, levels=\[.*?\]", "", name) for name in estimator.feature_names_]
     return {"Intercept": estimator.intercept_} | dict(zip(names, estimator.coef_, strict=True))
 
 
