@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,6 +13,8 @@ from cdajax.commands.flags import with_flags
 from cdajax.commands.hosts import joined, requeueing, use_compilation_cache
 from cdajax.errors import FitWarning, InputError
 from cdajax.options import Goal, Hosts, Modelling, Reading, Settings, check_options
+from cdajax.runtime.imports import load_module
+from cdajax.runtime.meanwhile import meanwhile
 
 if TYPE_CHECKING:
     from cdajax.commands.job import Job
@@ -30,23 +31,25 @@ def _check_folder(folder: Path) -> None:
         raise InputError(f"Cannot write to {folder}: {existing} is not a writable folder. Choose another --out.")
 
 
+def _load_report() -> None:
+    load_module("cdajax.report.page")
+
+
 def _carry_out(job: "Job", *, can_resume: bool = True) -> None:
     _check_folder(job.out)
     with requeueing():
         use_compilation_cache(job.cache)
-        with joined(job), warnings.catch_warnings(), ThreadPoolExecutor(1) as background:
+        with joined(job), warnings.catch_warnings(), meanwhile(_load_report):
             # Not earlier: importing BlackJAX starts JAX's backend, which must already know of the other hosts.
             import jax
 
             from cdajax.commands.job import load_model
-            from cdajax.commands.outputs import load_report, write_outputs
+            from cdajax.commands.outputs import write_outputs
 
             is_leader, model = jax.process_index() == 0, load_model(job)
             if job.devices is not None and jax.process_count() > 1:
                 raise InputError("A job on several hosts uses all their devices. Leave `devices` out.")
             warnings.simplefilter("ignore", FitWarning)  # the summary ends with them
-            if is_leader:  # while XLA compiles, Python is idle
-                background.submit(load_report)
             checkpoint = job.out / "checkpoint" if can_resume else None
             keywords = job.model_dump(include={*Settings._fields, *Goal._fields}, exclude_unset=True)
             result = cdajax.sample(model, checkpoint=checkpoint, **keywords)

@@ -12,8 +12,6 @@ from cdajax.inference.saved_fits import save
 from cdajax.models import Model
 from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize, write_csv
 from cdajax.report.verdict import Verdict, describe, judge
-from cdajax.runtime.imports import load_module
-from cdajax.sampling.diagnostics import load_statistics
 
 _MOST_PRINTED_LEVELS = 20
 
@@ -41,12 +39,6 @@ def format_summary(model: Model, result: Any, table: pd.DataFrame, verdict: Verd
     for kind, sentences in {"Warning": verdict.problems, "Caution": verdict.cautions, "Note": verdict.notes}.items():
         lines += [f"{kind}: {one_line(sentence)}" for sentence in sentences]
     return "\n".join(lines)
-
-
-def load_report() -> None:
-    """Import what draws the report. The statistics come first, as `sample` loads them on a thread of its own."""
-    load_statistics()
-    load_module("cdajax.report.page")
 
 
 def _write_page(model: Model, result: Any, table: pd.DataFrame, verdict: Verdict, path: Path) -> bool:

@@ -15,6 +15,7 @@ from jax import Array
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
 from cdajax.runtime.compiler import jit_with_option
 from cdajax.runtime.linear_algebra import CAN_HANG, batched_lapack_calls
+from cdajax.runtime.meanwhile import before_compiling
 from cdajax.runtime.threads import count_cores, together
 
 
@@ -57,14 +58,19 @@ def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any
     """Do what `advance` does with the same arguments, with as many threads as there are cores."""
     (*steps, moments), count, device = arguments, arguments[1], jax.default_device.value
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
+        before_compiling(partial(advance.lower, sampler, keys, states, *arguments))
         return advance(sampler, keys, states, *arguments)
     lanes = count_lanes(len(keys)) if sampler.threaded else 1
     program = jit_with_option(inspect.unwrap(advance), ("length", "keep"), "xla_cpu_prefer_vector_width", 512)
 
-    def run(lane: int) -> Stretch:
+    def of_lane(lane: int) -> tuple:
         own_keys, own_states, sums = _on_host(lambda leaf: np.split(leaf, lanes)[lane], (keys, states, moments[1:]))
-        return jax.block_until_ready(program(sampler, own_keys, own_states, *steps, Moments(moments.steps, *sums)))
+        return sampler, own_keys, own_states, *steps, Moments(moments.steps, *sums)
 
+    def run(lane: int) -> Stretch:
+        return jax.block_until_ready(program(*of_lane(lane)))
+
+    before_compiling(lambda: program.lower(*of_lane(0)))
     parts = together(*(partial(run, lane) for lane in range(lanes)))
     states, sums = _on_host(lambda *leaves: np.concatenate(leaves), *((one.states, one.moments[1:]) for one in parts))
     draws, stats = _on_host(lambda *leaves: np.concatenate(leaves, axis=1), *(one.on_host(count) for one in parts))

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from cdajax.errors import FitWarning, InputError
 from cdajax.kernels.chains import Moments
 from cdajax.models import Model
 from cdajax.options import DEFAULT, Goal, Settings, check_options
+from cdajax.runtime.meanwhile import meanwhile
 from cdajax.sampling.checkpoints.checkpoint import open_checkpoint
 from cdajax.sampling.checkpoints.folder import Folder
 from cdajax.sampling.checkpoints.identity import identify_run, plain_labels
@@ -144,7 +144,7 @@ def sample(
 
     is_shown = progress is not False and layout.is_leader
     with ExitStack() as stack:
-        stack.enter_context(ThreadPoolExecutor(1)).submit(load_statistics)  # while XLA compiles, Python is idle
+        stack.enter_context(meanwhile(load_statistics))
         stop, store = stack.enter_context(listening(for_scheduler=checkpoint is not None)), None
         if checkpoint is not None:
             about = Path(checkpoint), identify_run(model, settings), plain_labels(model)

@@ -50,7 +50,7 @@ def load_model(options, load=job.load_model):
     return load(options)
 
 job.load_model = load_model
-sys.modules["cdajax.commands.outputs"] = types.SimpleNamespace(write_outputs=lambda *arguments: None, load_report=int)
+sys.modules["cdajax.commands.outputs"] = types.SimpleNamespace(write_outputs=lambda *arguments: None)
 cli.main()
 """
 
