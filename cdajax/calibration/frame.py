@@ -201,6 +201,7 @@ def _tail_pulls(curvature: Curvature, means: np.ndarray, offset: np.ndarray | No
     return np.hstack(pulls)
 
 
+@np.errstate(over="ignore")  # a pilot that is stuck beyond a wall has huge curvatures, and is given up later
 def build_frame(model: Model, fit: Approximation, curvature: Curvature) -> Frame:
     """Return the frame in which `fit` is standard normal, or nearly so. Its shapes depend on the model alone."""
     width, groups, tail, head = len(model.names), curvature.rows.groups, curvature.tail, len(curvature.hessian)

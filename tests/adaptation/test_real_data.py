@@ -54,7 +54,7 @@ def test_shuttle_gets_a_trajectory(data_dir):
 @pytest.mark.long
 @pytest.mark.parametrize("name", LONG)
 def test_the_other_sets(data_dir, name):
-    draws = 6500 if name == "caravan" else 5000  # it gives about one effective draw in five steps
+    draws = 12_000 if name == "caravan" else 5000  # its worst coefficient gets an effective draw in eight steps
     assert_agrees_with_nuts(build_model(CASES[name]["model"]), 200 if name == "fremtpl2freq" else 600, draws)
 
 
