@@ -160,6 +160,7 @@ def test_a_run_moves_from_one_host_to_two_that_split_the_rows(jobs, uninterrupte
     np.testing.assert_allclose(jobs.draws("moved"), uninterrupted, rtol=0, atol=1e-9)
 
 
+@pytest.mark.long
 def test_two_hosts_find_each_other_through_slurm(jobs):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -54,6 +54,7 @@ def after_burn_in(positions, name="beta"):
     return np.asarray(positions[name])[:, 500:]
 
 
+@pytest.mark.long
 def test_another_prior_is_sampled_even_from_the_old_models_state():
     (state, parameters), model = thinned(), events(prior=cdajax.Normal([-6, 0], [0.5, 0.3]))
     truth = three_events_truth("logit", lambda a, b: stats.norm.logpdf(a, -6, 0.5) + stats.norm.logpdf(b, 0, 0.3))

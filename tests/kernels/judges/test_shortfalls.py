@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
+from cdajax.calibration.curvature import measure_curvature
 from cdajax.calibration.envelope import build_envelope
-from cdajax.calibration.frame import measure_curvature
 from cdajax.kernels.chains import chain_keys
 from cdajax.kernels.judges.shortfalls import correct
 from cdajax.models import Unknowns
