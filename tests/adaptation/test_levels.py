@@ -68,6 +68,7 @@ def likeliest_epil_sd(frame):
 @pytest.mark.parametrize(
     "name", [name if name == "cbpp" else pytest.param(name, marks=pytest.mark.long) for name in CLASSICS]
 )
+@pytest.mark.long
 def test_classics_agree_with_nuts_and_published_estimates(name, data_dir):
     formula, options, coefficients, sds = CLASSICS[name]
     frame = pd.read_csv(data_dir / f"{name}.csv")

@@ -58,6 +58,7 @@ def test_the_other_sets(data_dir, name):
     assert_agrees_with_nuts(build_model(CASES[name]["model"]), 200 if name == "fremtpl2freq" else 600, draws)
 
 
+@pytest.mark.long
 def test_auto_falls_back_on_nuts_and_says_why(monkeypatch):
     monkeypatch.setattr(auto, "cda_cost", lambda sampler, pilot: 1e9)
     result = cdajax.sample(cdajax.from_arrays(np.ones((1, 1)), [30], family="poisson"), progress=False)

@@ -15,8 +15,9 @@ def test_the_simulators_have_the_printed_moments():
     assert (traffic.effects.mean(), np.mean(traffic.effects**2)) == pytest.approx((-1.292, 3.608), rel=0.02)
 
 
-@pytest.mark.parametrize("sites", [3000, pytest.param(cobrowsing.NUM_SITES, marks=pytest.mark.long)])
+@pytest.mark.parametrize("sites", [3000, cobrowsing.NUM_SITES])
 @pytest.mark.parametrize("study", ["rates", "traffic"])
+@pytest.mark.long
 def test_fits_recover_the_truth_and_mix(study, sites):
     if study == "rates":
         data = cobrowsing.simulate_rates(sites)

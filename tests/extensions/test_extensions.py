@@ -66,6 +66,7 @@ def test_with_a_fixed_prior(tmp_path):
         cdajax.load(tmp_path)
 
 
+@pytest.mark.long
 def test_with_a_learned_scale(tmp_path):
     frame, name = table(600, lambda x: 1.5 * np.sin(9 * x)), "tent(x, 9, True)"
     model = cdajax.from_formula(f"y ~ {name}", frame, family=GEOMETRIC, prior=cdajax.Normal(0, 1))

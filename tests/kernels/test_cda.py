@@ -71,10 +71,12 @@ def test_three_events_match_quadrature_with_the_thinned_accept(kind):
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_options_change_no_posterior(options):
     assert_exact(run(flat_model(), **options), truth_of("logit"))
 
 
+@pytest.mark.long
 def test_the_posterior_stays_right_when_half_the_steps_need_a_full_pass():
     result = run(flat_model(), radius=1.6)
     assert 0.4 < (result.sample_stats["rows_read"] == 2000).mean() < 0.7
@@ -87,6 +89,7 @@ def test_float32():
     assert_exact(result, truth_of("logit"))
 
 
+@pytest.mark.long
 def test_a_student_t_prior():
     model = cdajax.from_arrays(*three_events(), prior=cdajax.StudentT(3, [-5, 0], [1, 0.3]))
     truth = three_events_truth("logit", lambda a, b: stats.t.logpdf(a, 3, -5, 1) + stats.t.logpdf(b, 3, 0, 0.3))

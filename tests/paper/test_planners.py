@@ -167,6 +167,7 @@ def test_a_planned_sampler_matches_quadrature(name, link, options):
         long("metropolis", "negative_binomial"),
     ],
 )
+@pytest.mark.long
 def test_a_planned_sampler_moves_in_float32(name, kind):
     with jax.enable_x64(False):
         stretch = draw(plan_for(name, model_of(kind), KEY, 2, None), 2, 100)

@@ -56,6 +56,7 @@ def test_draws_depend_on_the_seed_and_not_on_how_the_run_is_cut(model, monkeypat
 
 
 @pytest.mark.end_to_end
+@pytest.mark.long
 def test_nuts_agrees(model):
     ours, nuts = (cdajax.sample(model, sampler=name, progress=False) for name in ("cda", "nuts"))
     assert nuts.posterior.attrs["sampler"] == "nuts" and not nuts.sample_stats["diverging"].any()
@@ -112,6 +113,7 @@ def test_problems_are_put_in_words(spoil, acceptance, message):
     assert pd.Series(problems(spoil(healthy), acceptance)).str.contains(message).any()
 
 
+@pytest.mark.long
 def test_variables_left_out_keep_their_running_moments(monkeypatch):
     model = cdajax.from_arrays(np.ones((8, 1)), [0, 3, 0, 9, 1, 0, 0, 5], family="negative_binomial")
     monkeypatch.setattr("cdajax.kernels.chains._LONGEST_STRETCH", 70)

@@ -167,6 +167,7 @@ def wrong_shape(key, prior, effects, variance, draw_variance=sites.draw_variance
 @pytest.mark.parametrize(
     ("name", "bug"), [("draw_variance", wrong_shape), long("acceptance_probability", jnp.ones_like)]
 )
+@pytest.mark.long
 def test_a_planted_bug_fails(monkeypatch, name, bug):
     monkeypatch.setattr(sites, name, bug)
     assert joint_distribution_error() > CAUGHT
