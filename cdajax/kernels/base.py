@@ -124,6 +124,8 @@ class Judge(Part, ABC):
 
 
 class Move(Part, ABC):
+    is_prelude = False  # if so, it comes before the others, and leaves them the keys that they would have without it
+
     @abstractmethod
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         """Make the move. It has `key`, which is from `fast_key`, and all its branches to itself."""

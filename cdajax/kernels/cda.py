@@ -39,9 +39,9 @@ class Sweeps(Move):
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         def sweep(key: Array, point: Point) -> tuple[Point, Info]:
-            info = Info()
-            for place, move in enumerate(filter(None, self.moves)):
-                point, later = move(branch(key, place), model, judge, point)
+            info, moves = Info(), list(filter(None, self.moves))
+            for place, move in enumerate(moves, -sum(move.is_prelude for move in moves)):
+                point, later = move(branch(key, place % len(moves)), model, judge, point)
                 info = info.then(later)
             return point, info
 

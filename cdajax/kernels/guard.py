@@ -25,6 +25,7 @@ class _Rescue(Move):
 
     is_own: Flag
     moves: Moves
+    is_prelude = True
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         def rescue(_: Array, point: Point) -> tuple[Point, Info]:
