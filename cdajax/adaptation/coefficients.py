@@ -11,7 +11,7 @@ from jax import Array
 
 from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, first_chains, run_pilot
 from cdajax.adaptation.plan import Plan, Tuned, dispersed_starts
-from cdajax.adaptation.survey import Survey, build_guide, surrogate_sizes, survey_rows
+from cdajax.adaptation.survey import Survey, build_guide, surrogate_sizes, survey_at_mode, survey_rows
 from cdajax.adaptation.tails import Tails, probe_tails, suspect_directions
 from cdajax.adaptation.thinning import build_thinning
 from cdajax.calibration.matched import DEFAULT_LATENT, Calibration, LatentName, Size, calibrate_once
@@ -116,7 +116,7 @@ def _tune_within_mode(
     """Each stage of warm-up runs four chains for `num_steps` steps."""
     start_key, pilot_key, *tuning_keys = split_on_host(key, 3 + _REFITS)
     host, (center, scale, *_) = jax.device_get(model), model.approximation
-    survey = survey_rows(host, center, scale, options.radius)
+    survey = survey_at_mode(model, options.radius)
     judge, (calibration, tails) = together(
         partial(_choose_judge, host, survey), partial(_calibrate, host, survey, options)
     )
@@ -125,9 +125,8 @@ def _tune_within_mode(
     moves = CoefficientMoves(gibbs, lines=tails.lines(calibration, tails.is_missed | tails.is_heavy))
     sampler = Sampler(cda.as_top_level_api, jax.device_put(model), {"judge": judge, "moves": moves})
     is_shared = chains <= _MOST_SHARED_CHAINS and len(model.names) <= _MOST_SHARED_COLUMNS
-    starts = dispersed_starts(model, start_key, max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS, most_modes=1)
-    if position is not None:
-        starts = jax.tree.map(lambda all_chains, first: np.concatenate([first[None], all_chains[1:]]), starts, position)
+    width = max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS
+    starts = dispersed_starts(model, start_key, width, most_modes=1, first=position)
 
     # The surrogate is Gaussian in a dispersion, whose true tails are heavier, and a pilot is too short to show that.
     is_hard = model.family.dispersion is not None or (tails.is_missed & ~tails.is_heavy).sum() > MOST_LINES_PER_STEP
@@ -143,7 +142,7 @@ def _tune_within_mode(
     is_funnel = isinstance(judge, FullPass) and np.linalg.norm(scale[len(model.names) :]) > LOOSE_DISPERSION
     lines = tails.lines(calibration, tails.is_heavy | is_funnel)
     sampler = _with(sampler, gibbs=replace(gibbs, reports_rate=True), lines=lines)
-    survey, starts = survey_rows(host, center, scale, options.radius), first_chains(starts)
+    survey, starts = survey_at_mode(model, options.radius), first_chains(starts)
     sampler, pilot = _tune_trajectory(sampler, host, survey, tuning_keys[0], starts, len(center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:
         survey = survey_rows(host, *_refit_normal(survey, pilot), options.radius)

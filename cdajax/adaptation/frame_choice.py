@@ -10,7 +10,7 @@ from jax import Array
 from cdajax.adaptation import frames
 from cdajax.adaptation.coefficients import LOOSE_DISPERSION
 from cdajax.adaptation.plan import Tuned
-from cdajax.adaptation.survey import guide_size, survey_rows
+from cdajax.adaptation.survey import guide_size, survey_at_mode
 from cdajax.calibration.curvature import LARGEST_HEAD, Curvature, measure_curvature
 from cdajax.calibration.envelope import build_envelope
 from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP
@@ -39,7 +39,7 @@ def _beats_sweeps(model: Model, tuned: Tuned) -> bool:
     """Compare the work for an effective draw, in rows of a gradient, with what the levels' moves need at their best."""
     sweep, lines = tuned.plan.sampler.parameters["moves"]
     envelope, move, num_rows = sweep.moves[0].envelope, sweep.moves[0].move, len(model.rows.y)
-    gradient = envelope.num_kept + (move.frame.links.size + move.frame.rotation.size) / 40
+    gradient = envelope.num_kept + sum(leaf.size for leaf in jax.tree.leaves(move.frame.bands)) / 40
     for_lines = 0 if lines is None else min(int(lines.num_lines), MOST_LINES_PER_STEP) * num_rows  # both need them
     work = (int(move.num_steps) + 1) * gradient + 4 * (tuned.pilot.stats["rows_read"] - for_lines)
     return work / tuned.pilot.efficiency() < 2 * num_rows * (len(model.groups) + 3) / _SWEEP_EFFICIENCY
@@ -91,7 +91,7 @@ def for_coefficients(model: Model, key: Array, position: Position | None, num_st
         return None
     if len(modes.weights) > 1 or np.linalg.norm(scale[width:]) > LOOSE_DISPERSION:
         return None
-    survey = survey_rows(jax.device_get(model), center, scale)
+    survey = survey_at_mode(model)
     if np.minimum(survey.typical, 1).sum() < _ROUGH * width:
         return None
     needs_all = num_rows <= _MOST_ROUGH_ROWS and guide_size(survey) >= _LEAST_GUIDING_SHARE * num_rows

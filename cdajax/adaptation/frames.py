@@ -90,7 +90,10 @@ def _refit(model: Model, fit: Approximation, draws: np.ndarray) -> Approximation
     thetas, log_sds = np.split(draws, [len(fit.theta)], axis=1)
     if not model.groups:
         count = np.clip(_AVERAGED_ROWS // len(model.rows.y), _AVERAGED_DRAWS // 4, _AVERAGED_DRAWS)
-        return with_curvatures(model, thetas[:: -(-len(thetas) // count)])
+        averaged = with_curvatures(model, thetas[:: -(-len(thetas) // count)]).derivatives
+        # Beside a wall, the mode's curvature makes steps too long, and a few draws' mean makes trajectories too short.
+        curvature = np.sqrt(averaged.curvature * fit.derivatives.curvature)
+        return fit._replace(derivatives=averaged._replace(curvature=curvature))
     # A frame for a σ near zero would know nothing of how its term shields the others.
     return refit(model, fit, thetas.mean(axis=0), 0.5 * np.log(np.exp(2 * log_sds).mean(axis=0)), fit.sample)
 
@@ -106,9 +109,7 @@ def tune(
 ) -> Tuned:
     """Tune from `fit`, with a first chain from `position`, on the rows that `envelope` draws or else on all."""
     start_key, first_key, second_key = split_on_host(key, 3)
-    frame, starts = build_frame(model, fit, curvature), dispersed_starts(model, start_key, PILOT_CHAINS)
-    if position is not None:
-        starts = jax.tree.map(lambda all_chains, first: np.concatenate([first[None], all_chains[1:]]), starts, position)
+    frame, starts = build_frame(model, fit, curvature), dispersed_starts(model, start_key, PILOT_CHAINS, first=position)
     judge, lines = (
         Afresh() if model.groups or envelope else FullPass(fit.theta),
         heavy_axes(model, fit.theta, fit.scale),

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from cdajax.kernels.chains import Sampler
@@ -42,12 +44,17 @@ class Plan(NamedTuple):
 
 
 def dispersed_starts(
-    model: Model, key: Array, chains: int, fit: Approximation | None = None, most_modes: int = MOST_MODES
+    model: Model,
+    key: Array,
+    chains: int,
+    fit: Approximation | None = None,
+    most_modes: int = MOST_MODES,
+    first: Position | None = None,
 ) -> Position:
     """Scatter starting points more widely than the posterior, so that R-hat can tell if the chains have met."""
-    return model.unflatten(
-        (fit or model.approximation).scatter(host_generator(key), chains, _OVERDISPERSION, most_modes)
-    )
+    unknowns = (fit or model.approximation).scatter(host_generator(key), chains, _OVERDISPERSION, most_modes)
+    starts = model.unflatten(unknowns)
+    return starts if first is None else jax.tree.map(lambda own, rest: np.append([own], rest[1:], 0), first, starts)
 
 
 class Tuned(NamedTuple):

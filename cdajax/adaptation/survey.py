@@ -87,14 +87,20 @@ def _bounds(bound: Any, eta: Array, y: Array, size: Array, leverage: Array, *dis
     return jnp.where(size > 0, jax.vmap(within)(radii), 0)
 
 
-def survey_rows(model: Model, center: Leaf, scale: Leaf, radius: float | None = None) -> Survey:
+def survey_rows(
+    model: Model, center: Leaf, scale: Leaf, radius: float | None = None, whole: Quadratic | None = None
+) -> Survey:
     """Measure the rows of a model on the host. Giving a `radius` forces thinning, within one ball of that size."""
     radii = np.sqrt(chdtri(len(center), _BALL_TAILS)) if radius is None else np.array([float(radius)])
     own, leverages = scale[: len(model.names)], np.empty(len(model.rows.y), np.float32)
     map_on_host(lambda rows: rows.design.spreads(own) * _ROUNDED_UP, model.rows, into=leverages)
-    return Survey(center, scale, likelihood.expand(model.family, model.rows, center), radii, leverages).measured(
-        model, 2
-    )
+    whole = whole or likelihood.expand(model.family, model.rows, center)
+    return Survey(center, scale, whole, radii, leverages).measured(model, 2)
+
+
+def survey_at_mode(model: Model, radius: float | None = None) -> Survey:
+    fit = model.approximation
+    return survey_rows(jax.device_get(model), fit.theta, fit.scale, radius, fit.expansion)
 
 
 def power_of_two(least: float, step: int = 1) -> int:

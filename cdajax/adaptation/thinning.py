@@ -12,6 +12,7 @@ from cdajax.calibration.tickets import issue_tickets
 from cdajax.kernels.judges.thinning import Thinning
 from cdajax.models import Model, Rows
 from cdajax.models.host_passes import reduce_on_host
+from cdajax.models.packed import pack
 from cdajax.random.poisson import RATES
 from cdajax.runtime.arrays import Leaf
 
@@ -98,6 +99,7 @@ def build_thinning(model: Model, survey: Survey) -> Thinning | None:
     most_rate = np.minimum(max(num_rows / 2, 4 * least_rate), RATES[-1])
     # A few batches to a typical step: fewer would waste rows, and more would pay the overhead of the loop.
     batch_size = power_of_two(np.clip(max(bounds[0], least_rate) / 4, 16, 256), step=2)
-    tables: Leaf = tickets, counts, survey.radii, bounds, least_rate, most_rate
+    packed = pack(model.rows, counts, max(bounds[0], least_rate))
+    tables: Leaf = tickets, counts, packed, survey.radii, bounds, least_rate, most_rate
     expansion = survey.keep(model, heavy, np.ones(len(heavy)))._replace(third=third)
     return jax.device_put(Thinning(expansion, *tables, batch_size=batch_size))  # type: ignore[misc]

@@ -15,11 +15,12 @@ from scipy.special import pdtr
 from cdajax.calibration.allowances import Allowances, allow
 from cdajax.calibration.curvature import Curvature
 from cdajax.calibration.tickets import issue_tickets
-from cdajax.models import Approximation, Model, Rows, Unknowns
+from cdajax.models import Approximation, Model, Rows, Unknowns, packed
+from cdajax.runtime.arithmetic import stored
 from cdajax.runtime.arrays import Leaf, host_blocks
 
 # A higher factor keeps more rows. A lower one loses more of their information, and more steps to the correction.
-FACTOR = 8.0
+FACTOR = 6.0
 # A Poisson count lies within this many standard deviations of its mean, but for less than float64 can resolve.
 _WIDEST = 8.5
 _LEAST_RISK = 1e-3  # as a share of the mean
@@ -34,6 +35,8 @@ class Envelope:
     ----------
     tickets, ticket_counts, worth
         As from `issue_tickets`, with a power of two of them. A light row's rate is its count times the `worth`.
+    packed
+        The rows with their counts, as from `cdajax.models.packed.pack`.
     strata, edges
         The tickets are sorted by the levels of one term, so that each level can have a bound of its own. These are the
         levels' places among the `allowances`, and the tickets at which they begin and end.
@@ -47,6 +50,7 @@ class Envelope:
     tickets: Leaf
     ticket_counts: Leaf
     worth: Leaf
+    packed: Leaf
     strata: Leaf
     edges: Leaf
     chances: Leaf
@@ -55,10 +59,14 @@ class Envelope:
     growth: Leaf
     capacity: int = field(metadata={"static": True})
 
-    def look_up(self, rows: Rows, places: Array) -> tuple[Array, Array]:
-        """Return the rows that hold the tickets at `places`, and their rates."""
-        index = rows.look_up(self.tickets, places.astype(jnp.int32)).astype(jnp.int32)
-        return index, self.worth * rows.look_up(self.ticket_counts, index)
+    def holders(self, rows: Rows, places: Array) -> Array:
+        """Return the positions of the rows that hold the tickets at `places`."""
+        return rows.look_up(self.tickets, stored(places.astype(jnp.int32))).astype(jnp.int32)
+
+    def read(self, rows: Rows, index: Array) -> tuple[Rows, Array]:
+        """Return the rows at `index` and their rates. A heavy row's is zero."""
+        taken, counts = packed.read(rows, self.ticket_counts, self.packed, index)
+        return taken, self.worth * counts
 
     @property
     def num_kept(self) -> int:
@@ -100,6 +108,7 @@ def build_envelope(model: Model, fit: Approximation, curvature: Curvature, facto
         tickets=tickets,
         ticket_counts=counts,
         worth=np.float64(worth),
+        packed=packed.pack(jax.device_get(model.rows), counts, total),
         strata=strata,
         edges=np.append(0, np.bincount(stratum, counts, len(strata)).cumsum()).astype(np.uint32),
         chances=pdtr(np.arange(max(math.floor(total - _WIDEST * total**0.5), 0), capacity), total),

@@ -7,6 +7,7 @@ diagonal, so nothing is factorised while sampling. Any frame gives the exact pos
 The *head* and the *tail* are as in `cdajax.calibration.curvature`.
 """
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,8 +28,39 @@ from cdajax.runtime.arrays import Leaf, add_up, gather, namespace
 # The sd of a term with no more levels is so uncertain that the intercept's own spread would follow it, in a funnel.
 # Such terms come before the coefficients, whose prior is fixed and can be integrated out exactly.
 _FEW_LEVELS = 32
-# A turn of a loop costs as much as this many entries of a matrix.
-_TURN_COST = 4000
+# A turn of a loop, and a chunk's sums, cost as much as this many entries of a matrix.
+_TURN_COST, _CHUNK_COST = 4000, 200
+_MOST_BANDS = 4
+
+
+class Band(NamedTuple):
+    """A run of S places in the head: one block, or several small ones that a loop takes a chunk at a time.
+
+    By `links` (turns, S/turns, C), their pulls fall as the head's first C places rise. `rotation` (S, S) turns them
+    from eigenvectors into effects, and is None for a block whose information is diagonal.
+    """
+
+    links: Leaf
+    rotation: Leaf | None
+
+    @property
+    def size(self) -> int:
+        return self.links.shape[0] * self.links.shape[1]
+
+    def values(self, earlier: Array, center: Array, alone: Array, variances: Array) -> Array:
+        """Return `alone` less `variances` times the falls, given how far the `earlier` bands are from their centre."""
+        turns, length, reach = self.links.shape
+        if turns == 1:
+            return alone - variances * (self.links[0] @ earlier) if reach else alone
+
+        def next_chunk(changes: Array, chunk: tuple) -> tuple[Array, Array]:
+            first, links, center, alone, variances = chunk
+            values = alone - variances * (links @ changes)
+            return lax.dynamic_update_slice(changes, values - center, [first]), values
+
+        parts = (part.reshape(turns, length) for part in (center, alone, variances))
+        chunks = len(earlier) + length * np.arange(turns), self.links, *parts
+        return lax.scan(next_chunk, jnp.pad(earlier, (0, self.size)), chunks)[1].ravel()
 
 
 class Frame(NamedTuple):
@@ -38,24 +70,21 @@ class Frame(NamedTuple):
     log scale where the data can tell it from zero, and otherwise passes through zero, with no long tail to cross. The
     density is even in that score, so a move that is reversible in the scores stays so when the sign is dropped.
 
-    The blocks are laid out in *chunks* of B places, with no two blocks in one chunk. A loop takes the head's K chunks
-    in order. Its first C places are eigenvectors, which `rotation` turns into effects. Any others belong to a last
-    block whose information is diagonal. Then come the T terms of the tail, in equal numbers of chunks. A place has the
-    precision `information`, plus 1/σ² if it `is_effect`.
+    The blocks are laid out in *chunks* of B places, with no two blocks in one chunk. First come the head's, in a few
+    `bands`, and then the T terms of the tail, in equal numbers of chunks. A place has the precision `information`,
+    plus 1/σ² if it `is_effect`.
 
     Attributes
     ----------
     owners : (chunks,)
         Each chunk's group, where it has one.
     is_effect, information, pull : (chunks, B)
-        A place's mean is its pull over its precision: in the head if earlier places are at their `center` (K, B), and
-        in the tail if the rows' predictors are zero so far.
-    links : (K, B, C)
-        By how much a pull of the head falls as the earlier places rise.
+        A place's mean is its pull over its precision: in the head if earlier places are at their `center`, and in the
+        tail if the rows' predictors are zero so far.
     weights, rows : (n, T)
         By how much a pull of the tail falls as its rows' predictors rise. The rows are the model's, unless given.
     places
-        Where the effects that need no rotation are.
+        Where the coefficients and the effects are, once the bands are rotated.
     level_information, freedom, drifts : (chunks, B), (groups,), (groups, chunks × B)
         A wider σ spreads the predictors, which raises the mean of a rare outcome, so other effects must fall. The
         spread is measured by Σ i/(i + 1/σ²) over the levels' own information i. For each unit by which that exceeds
@@ -69,14 +98,17 @@ class Frame(NamedTuple):
     information: Leaf
     pull: Leaf
     center: Leaf
-    links: Leaf
-    rotation: Leaf
+    bands: tuple[Band, ...]
     weights: Leaf
     rows: Rows | None
     places: Leaf
     level_information: Leaf
     freedom: Leaf
     drifts: Leaf
+
+    def spans(self) -> list[tuple[Band, slice]]:
+        ends = itertools.accumulate(band.size for band in self.bands)
+        return [(band, slice(end - band.size, end)) for band, end in zip(self.bands, ends, strict=True)]
 
     def stacked(self, model: Model) -> Stacked:
         return Stacked.of(self.rows or model.rows, self.weights)
@@ -94,7 +126,7 @@ class Frame(NamedTuple):
         excess = add_up(trust, self.owners, len(log_sds) + 1)[:-1] - self.freedom
         total = self.information + self.is_effect * precisions
         stretches = jnp.concatenate([jnp.log1p(self.knees**2 * of_groups), -jnp.log(total).ravel()]) / 2
-        return inverse_root(total), self.pull + (excess @ self.drifts).reshape(total.shape), stretches
+        return inverse_root(total).ravel(), self.pull.ravel() + excess @ self.drifts, stretches
 
     def _cascade(self, stacked: Stacked, eta: Array, alone: Array, variances: Array) -> tuple[Array, Array]:
         """Add the tail's effects, `alone` less `variances` times their falls, to `eta`. Return it, and the falls."""
@@ -114,35 +146,35 @@ class Frame(NamedTuple):
 
     def scores(self, model: Model, stacked: Stacked, unknowns: Unknowns) -> tuple[Array, Array]:
         """Invert `place`. Return the scores, and terms that add up to the log Jacobian."""
-        (theta, log_sds, effects), width, turned = unknowns, len(model.names), len(self.rotation)
-        flat, (num_chunks, _, reach) = jnp.concatenate([theta[:width], *effects]), self.links.shape
-        values = jnp.pad(flat[:turned] @ self.rotation, (0, self.pull.size - reach)).at[self.places].set(flat[turned:])
-        head, tail = jnp.split(values.reshape(self.pull.shape), [num_chunks])
-        falls = self._cascade(stacked, stacked.head_predictor(flat), tail, 0 * tail)[1]
-        falls = jnp.concatenate([self.links @ (head - self.center).ravel()[:reach], falls])
+        (theta, log_sds, effects), width = unknowns, len(model.names)
+        flat = jnp.concatenate([theta[:width], *effects])
+        spread = jnp.zeros(self.pull.size, flat.dtype).at[self.places].set(flat)
+        turned = (spread[own] if band.rotation is None else spread[own] @ band.rotation for band, own in self.spans())
+        head, tail = jnp.concatenate(list(turned)), spread[len(self.center) :]
+        falls = [(band.links @ (head - self.center)[: band.links.shape[2]]).ravel() for band in self.bands]
+        falls.append(self._cascade(stacked, stacked.head_predictor(flat), tail, 0 * tail)[1])
         sds, pull, stretches = self._given(log_sds)
         hypers = self.unscaled(jnp.concatenate([theta[width:], log_sds])) / self.hyper_scale
-        return jnp.concatenate([hypers, values / sds.ravel() - (sds * (pull - falls)).ravel()]), stretches
+        return jnp.concatenate([hypers, jnp.append(head, tail) / sds - sds * (pull - jnp.concatenate(falls))]), stretches
 
     def place(self, model: Model, stacked: Stacked, scores: Array) -> tuple[Unknowns, Array, Array]:
         """Return the unknowns, with all effects as one vector, the Jacobian's terms, and the rows' predictors."""
-        count, (num_chunks, length, reach), width = len(self.hyper_scale), self.links.shape, len(model.names)
+        count, width, end = len(self.hyper_scale), len(model.names), len(self.center)
         dispersion, of_sds = jnp.split(self.hyper_scale * scores[:count], [count - len(self.knees)])
         log_sds = jnp.log(self.knees * jnp.abs(jnp.sinh(of_sds)))
         sds, pull, stretches = self._given(log_sds)
-        alone, variances = sds * (sds * pull + scores[count:].reshape(sds.shape)), sds**2
+        alone, variances = sds * (sds * pull + scores[count:]), sds**2
 
-        def next_chunk(changes: Array, chunk: tuple) -> tuple[Array, Array]:
-            first, links, center, alone, variances = chunk
-            values = alone - variances * (links @ changes[:reach])
-            return lax.dynamic_update_slice(changes, values - center, [first]), values
-
-        chunks = length * np.arange(num_chunks), self.links, self.center, alone[:num_chunks], variances[:num_chunks]
-        head = lax.scan(next_chunk, jnp.zeros(self.center.size, sds.dtype), chunks)[1].ravel()
-        turned, alone, variances = self.rotation @ head[:reach], alone[num_chunks:], variances[num_chunks:]
-        eta = stacked.head_predictor(jnp.concatenate([turned, head[reach:]]))
-        eta, falls = self._cascade(stacked, eta, alone, variances)
-        flat = jnp.concatenate([turned, gather(jnp.append(head, alone - variances * falls), self.places)])
+        changes, turned = alone[:0], []
+        for band, own in self.spans():
+            values = band.values(changes, self.center[own], alone[own], variances[own])
+            changes = jnp.append(changes, values - self.center[own])
+            turned.append(values if band.rotation is None else band.rotation @ values)
+        in_head = width + sum(term.count for term in stacked.head)
+        flat = gather(jnp.concatenate(turned), self.places[:in_head])
+        eta, falls = self._cascade(stacked, stacked.head_predictor(flat), alone[end:], variances[end:])
+        if stacked.tail is not None:
+            flat = jnp.append(flat, gather(alone[end:] - variances[end:] * falls, self.places[in_head:] - end))
         return Unknowns(jnp.concatenate([flat[:width], dispersion]), log_sds, (flat[width:],)), stretches, eta
 
 
@@ -165,17 +197,41 @@ def _eliminate(hessian: np.ndarray, precisions: np.ndarray, counts: list[int], i
     return information, block_diag(*bases), links
 
 
-def _chunks(counts: list[int], num_linked: int, tail: list[int]) -> tuple[tuple[int, int, int], int, np.ndarray]:
-    """Return the cheapest (K, B, C), with C for the first `num_linked` blocks; all the chunks; and the places."""
+def _chunks(counts: list[int], tail: list[int]) -> tuple[int, list[tuple[int, int, int]], int, np.ndarray]:
+    """Return the cheapest length of a chunk, the shapes of the bands' links, the number of places, and those in use.
 
-    def shape(length: int) -> tuple[int, int, int]:
-        each = [-(-count // length) for count in counts]
-        return sum(each), length, length * sum(each[:num_linked])
+    The largest blocks have a band each, which has no zeros to multiply. The others share the first.
+    """
+    shared = max(len(counts) - _MOST_BANDS + 1, 1)
 
-    best = min((shape(2**power) for power in range(2, 10)), key=lambda it: it[0] * (_TURN_COST + it[1] * it[2]))
-    firsts = np.cumsum([0, *(-(-count // best[1]) for count in counts + tail[-1:] * len(tail))])
-    places = [best[1] * first + np.arange(count) for first, count in zip(firsts, counts + tail, strict=False)]
-    return best, firsts[-1], np.concatenate(places)
+    def shapes(length: int) -> list[tuple[int, int, int]]:
+        sizes = [length * -(-count // length) for count in counts]
+        apart = [(1, size, sum(sizes[:block])) for block, size in enumerate(sizes)]
+        first = sum(sizes[:shared])
+        return apart if shared == 1 else [(first // length, length, first), *apart[shared:]]
+
+    def cost(length: int) -> int:
+        of_bands = sum(turns * (_TURN_COST + width * (reach + turns * width)) for turns, width, reach in shapes(length))
+        return of_bands + _CHUNK_COST * sum(counts + tail[-1:] * len(tail)) // length
+
+    length = min((2**power for power in range(3, 10)), key=cost)
+    firsts = length * np.cumsum([0, *(-(-count // length) for count in counts + tail[-1:] * len(tail))])
+    places = [first + np.arange(count) for first, count in zip(firsts, counts + tail, strict=False)]
+    return length, shapes(length), firsts[-1], np.concatenate(places)
+
+
+def _bands(
+    links: np.ndarray, basis: np.ndarray, places: np.ndarray, shapes: list[tuple[int, int, int]], is_last_diagonal: bool
+) -> tuple[Band, ...]:
+    """Spread the head's two matrices over its `places`, and cut out what each band needs."""
+    ends = np.cumsum([turns * width for turns, width, _ in shapes])
+    spread, bands = np.zeros((2, ends[-1], ends[-1])), []
+    spread[:, places[:, None], places] = links, basis
+    for end, shape in zip(ends, shapes, strict=True):
+        own = slice(end - shape[0] * shape[1], end)
+        rotation = None if is_last_diagonal and end == ends[-1] else spread[1, own, own].copy()
+        bands.append(Band(spread[0, own, : shape[2]].reshape(shape).copy(), rotation))
+    return tuple(bands)
 
 
 def _shifts(fit: Approximation, curvature: Curvature, members: np.ndarray) -> np.ndarray:
@@ -212,19 +268,14 @@ def build_frame(model: Model, fit: Approximation, curvature: Curvature) -> Frame
     is_diagonal = blocks[-1] == num_groups > 0 and groups[-1].partition() is not None
     in_order, precisions = [counts[block] for block in blocks], curvature.precisions[order]
     information, basis, links = _eliminate(curvature.hessian[np.ix_(order, order)], precisions, in_order, is_diagonal)
-    (num_chunks, length, reach), all_chunks, places = _chunks(
-        in_order, len(blocks) - is_diagonal, counts[len(blocks) :]
-    )
+    length, shapes, size, places = _chunks(in_order, counts[len(blocks) :])
+    bands = _bands(links, basis, places[:head], shapes, is_diagonal)
 
     def laid_out(values: np.ndarray, spare: float = 0) -> np.ndarray:
-        """Spread the last axis, which is the head's or everything's, over the chunks."""
-        size = length * (num_chunks if values.shape[-1] == head else all_chunks)
+        """Spread the last axis over the chunks."""
         padded = np.full((*values.shape[:-1], size), spare, values.dtype)
         padded[..., places[: values.shape[-1]]] = values
         return padded.reshape(*values.shape[:-1], size // length, length)
-
-    def as_columns(matrix: np.ndarray) -> np.ndarray:
-        return laid_out(matrix).reshape(len(matrix), -1)[:, :reach]
 
     members, means = block_of[:, None] == 1 + np.arange(num_groups), np.concatenate([fit.theta[:width], *fit.means])
     shifts, center = _shifts(fit, curvature, members), means[order] @ basis
@@ -232,7 +283,7 @@ def build_frame(model: Model, fit: Approximation, curvature: Curvature) -> Frame
     drifts = shifts[:, order] @ basis @ (np.diag(information + precisions) + links.T)
     drifts = np.hstack([drifts, _tail_pulls(curvature, shifts)])
 
-    turned, everything = head - is_diagonal * counts[-1], np.append(order, np.arange(head, len(means)))
+    everything = np.append(order, np.arange(head, len(means)))
     information, members = np.concatenate([information, *curvature.tail_information]), members[everything]
     own = curvature.full.diagonal()[everything] * members.any(axis=1)
     # Below the first of these, the data no longer tell one σ from another.
@@ -245,13 +296,12 @@ def build_frame(model: Model, fit: Approximation, curvature: Curvature) -> Frame
         is_effect=laid_out(members.any(axis=1).astype(float)),
         information=laid_out(information, 1),
         pull=laid_out(pull),
-        center=laid_out(center),
-        links=np.ascontiguousarray(np.moveaxis(laid_out(as_columns(links).T), 0, -1)),
-        rotation=as_columns(basis[np.argsort(order)[:turned]]),
+        center=laid_out(center).ravel()[: sum(band.size for band in bands)],
+        bands=bands,
         weights=np.column_stack([np.zeros((len(curvature.rows.y), 0)), *curvature.tail_weights]),
         rows=fit.sample if tail else None,
-        places=places[turned:].astype(np.int32),
+        places=places[np.argsort(everything)].astype(np.int32),
         level_information=laid_out(own),
         freedom=own / (own + curvature.precisions[everything] + (own == 0)) @ members,
-        drifts=laid_out(drifts).reshape(num_groups, all_chunks * length),
+        drifts=laid_out(drifts).reshape(num_groups, size),
     )

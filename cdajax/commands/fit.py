@@ -32,7 +32,8 @@ def _check_folder(folder: Path) -> None:
 
 
 def _load_report() -> None:
-    load_module("cdajax.report.page")
+    if load_module("jax").process_index() == 0:
+        load_module("cdajax.report.page")
 
 
 def _carry_out(job: "Job", *, can_resume: bool = True) -> None:

@@ -78,8 +78,7 @@ class Stretch(NamedTuple):
 
 def stretch_length(model: Model, num_chains: int, keep: tuple[str, ...] | None = None) -> int:
     """Return the most draws to make at a time. Pilot runs and sampling agree, and so share one compiled program."""
-    shapes = model.variable_shapes
-    stored = sum(np.prod(shapes[name], dtype=int) for name in keep or shapes)
+    stored = sum(model.variable_sizes[name] for name in keep or model.variable_names)
     return int(np.clip(_STRETCH_BYTES // (8 * num_chains * stored), 1, _LONGEST_STRETCH))
 
 

@@ -18,6 +18,8 @@ from cdajax.runtime.linear_algebra import CAN_HANG, batched_lapack_calls
 from cdajax.runtime.meanwhile import before_compiling
 from cdajax.runtime.threads import count_cores, together
 
+_MOST_LONE_CHAINS = 4  # to a thread
+
 
 def count_lanes(num_chains: int) -> int:
     """Return the most lanes that the cores allow. Lanes of one width share one compiled program."""
@@ -60,18 +62,20 @@ def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any
     if getattr(device, "platform", device or jax.default_backend()) != "cpu":
         before_compiling(partial(advance.lower, sampler, keys, states, *arguments))
         return advance(sampler, keys, states, *arguments)
-    lanes = count_lanes(len(keys)) if sampler.threaded else 1
+    threads = count_lanes(len(keys)) if sampler.threaded else 1
+    # A loop over chains would take a tenth longer to compile, so a few that cannot share their work each get a lane.
+    lanes = len(keys) if not sampler.vectorize and len(keys) <= _MOST_LONE_CHAINS * threads else threads
     program = jit_with_option(inspect.unwrap(advance), ("length", "keep"), "xla_cpu_prefer_vector_width", 512)
 
     def of_lane(lane: int) -> tuple:
         own_keys, own_states, sums = _on_host(lambda leaf: np.split(leaf, lanes)[lane], (keys, states, moments[1:]))
         return sampler, own_keys, own_states, *steps, Moments(moments.steps, *sums)
 
-    def run(lane: int) -> Stretch:
-        return jax.block_until_ready(program(*of_lane(lane)))
+    def run(own: np.ndarray) -> list[Stretch]:
+        return [jax.block_until_ready(program(*of_lane(lane))) for lane in own]
 
     before_compiling(lambda: program.lower(*of_lane(0)))
-    parts = together(*(partial(run, lane) for lane in range(lanes)))
+    parts = sum(together(*(partial(run, own) for own in np.split(np.arange(lanes), threads))), [])
     states, sums = _on_host(lambda *leaves: np.concatenate(leaves), *((one.states, one.moments[1:]) for one in parts))
     draws, stats = _on_host(lambda *leaves: np.concatenate(leaves, axis=1), *(one.on_host(count) for one in parts))
     return Stretch(states, draws, stats, Moments(parts[0].moments.steps, *sums))

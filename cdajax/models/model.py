@@ -1,5 +1,6 @@
 """A model: rows, terms and priors."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -136,6 +137,10 @@ class Model:
         return shapes | {f"sd_{t.name}": () for t in self.groups} | {f"u_{t.name}": (t.count,) for t in self.groups}
 
     @property
+    def variable_sizes(self) -> dict[str, int]:
+        return {name: math.prod(shape) for name, shape in self.variable_shapes.items()}
+
+    @property
     def variable_names(self) -> tuple[str, ...]:
         return tuple(self.variable_shapes)
 
@@ -197,13 +202,12 @@ class Model:
         squares = sum(matmul(values, values) * jnp.exp(-2 * log_sds[k]) for k, values in enumerate(effects))
         return self.log_hyperprior(theta, log_sds) - squares / 2
 
-    def expand(self, theta: Array) -> tuple[Quadratic, Quadratic]:
-        """Expand the rows' loss, and the whole negative log posterior with a Hessian made positive definite."""
-        rows = likelihood.expand(self.family, self.rows, theta)
-        return rows, self.with_prior(theta, rows)
+    def expand(self, theta: Array) -> Quadratic:
+        """Expand the negative log posterior, with a Hessian that is made positive definite."""
+        return self.with_prior(theta, likelihood.expand(self.family, self.rows, theta))
 
     def with_prior(self, theta: Array, rows: Quadratic) -> Quadratic:
-        """Make the second result of `expand` from the first."""
+        """Do `expand`, given the expansion of the rows' loss."""
         precision, pull = self.prior.gaussian(self.prior.mean_precisions(theta))
         value = rows.value + self.shared_loss(theta) - self.prior.logdensity(theta)
         gradient, hessian = rows.gradient + precision @ theta - pull, rows.hessian + precision

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from cdajax.random.philox import PHILOX
+from cdajax.runtime.arithmetic import stored
 
 
 def fast_key(key: Array) -> Array:
@@ -19,9 +20,7 @@ def fast_key(key: Array) -> Array:
     words = jax.random.key_data(key)
     if words.shape == (2,):  # a Threefry key fits Philox as it is, so the hash below need not be a loop either
         key = as_key(words)
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    # A division by 1 keeps XLA from hashing again for every number drawn, as in `cdajax.runtime.arithmetic.stored`.
-    return as_key(lax.div(words, ((words | 1) > 0).astype(words.dtype)))
+    return as_key(stored(jax.random.bits(key, (2,), jnp.uint32)))  # or XLA would hash again for every number drawn
 
 
 def substream(key: Array, index: Array | int) -> Array:

@@ -44,10 +44,8 @@ def log(x: Array) -> Array:
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """Return log(1 + x) for 0 ≤ x ≤ 1, as 2 arctanh(x/(2 + x))."""
-    if x.dtype != jnp.float64:
-        return jnp.log1p(x)
     ratio = x / (1 + x / 2)
-    return ratio * polynomial(_ARCTANH, ratio * ratio / 4)
+    return ratio * polynomial(_ARCTANH if x.dtype == jnp.float64 else _ARCTANH[:7], ratio * ratio / 4)
 
 
 log1p.defjvps(lambda change, _, x: change / (1 + x))
@@ -64,4 +62,6 @@ def stored(x: Array) -> Array:
     XLA copies a chain of cheap operations, however long, into every loop that reads its result. An optimization
     barrier does not stop that on a CPU, but a division does. An infinite `x` comes back as NaN.
     """
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return lax.div(x, ((x | 1) != 0).astype(x.dtype))
     return x / (0 * x + 1)

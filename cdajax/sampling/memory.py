@@ -49,12 +49,8 @@ def check_room_to_tune(model: Model, settings: Settings) -> None:
         )
 
 
-def _sizes(model: Model) -> dict[str, int]:
-    return {name: int(np.prod(shape)) for name, shape in model.variable_shapes.items()}
-
-
 def _bytes_per_draw(model: Model, settings: Settings) -> int:
-    sizes, itemsize = _sizes(model), np.dtype(settings.dtype).itemsize
+    sizes, itemsize = model.variable_sizes, np.dtype(settings.dtype).itemsize
     # The coefficients may be stored in float64.
     stored = sum(sizes[name] * (8 if name == "beta" else itemsize) for name in settings.keep or sizes)
     return settings.chains * (stored + _STATISTICS_BYTES)
@@ -65,7 +61,7 @@ def room_for_draws(model: Model, settings: Settings) -> int:
 
 
 def check_room(model: Model, settings: Settings) -> None:
-    draws, sizes, per_draw = settings.draws, _sizes(model), _bytes_per_draw(model, settings)
+    draws, sizes, per_draw = settings.draws, model.variable_sizes, _bytes_per_draw(model, settings)
     room, stored = _USABLE_SHARE * free_bytes(), sum(sizes[name] for name in settings.keep or sizes)
     if per_draw * draws > room:
         small = [name for name in sizes if not name.startswith("u_")]

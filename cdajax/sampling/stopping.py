@@ -5,6 +5,7 @@ result on a busy machine, on several hosts, and after a run has been resumed.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from cdajax.sampling.record import Record
 _LEAST_DRAWS = 100
 # A sampler that needs more steps than this for an effective draw is taken to be stuck.
 _PATIENCE = 100
-_MARGIN, _MOST_GROWTH = 1.1, 4
+_MARGIN, _SAFE_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4
+# Until this many of the worst at the last full look have reached the goal, the others are not looked at.
+_SUSPECTS = 8
 # While R-hat would draw a warning, the run grows by these factors in turn.
 _GROWTHS_FOR_RHAT = 1.5, 1.5, 1.5
 
@@ -39,20 +42,29 @@ def most_draws(ess: int, settings: Settings) -> int:
     return min(_PATIENCE * _first_count(ess, settings.chains), (2**31 - 2**20) // settings.thin)
 
 
-def _diagnose(record: Record, count: int, with_effects: bool) -> np.ndarray:
+def _diagnose(record: Record, count: int, with_effects: bool = False, columns: Any = slice(None)) -> np.ndarray:
     """Return the rows of `convergence` for the first `count` draws."""
     blocks = []
     for name, values in record.between(0, count)["draws"].items():
         values = np.atleast_3d(values)
         if _is_measured(name) or with_effects:
             blocks.append(values if _is_measured(name) else values[..., checked_levels(values.shape[2])])
-    draws = np.concatenate(blocks, axis=2)
+    draws = np.concatenate(blocks, axis=2)[..., columns]
     return convergence([""] * draws.shape[2], draws).to_numpy()
 
 
+def _each_ess(record: Record, count: int, columns: Any = slice(None)) -> np.ndarray:
+    """Return the bulk or tail ESS, whichever is lower, of the coefficients and hyperparameters."""
+    return np.nan_to_num(_diagnose(record, count, columns=columns)[:, :2]).min(axis=1)
+
+
 def worst_ess(record: Record, count: int) -> float:
-    """Return the bulk or tail ESS, whichever is lower, of the worst coefficient or hyperparameter."""
-    return float(np.nan_to_num(_diagnose(record, count, with_effects=False)[:, :2]).min())
+    return float(_each_ess(record, count).min())
+
+
+def _growth(ratio: float) -> float:
+    """The least of many noisy estimates is too low, so a long way is not gone at once."""
+    return min(ratio, max(ratio / 2, _SAFE_GROWTH), _MOST_GROWTH)
 
 
 def draws_wanted(record: Record, ess: int | None, chains: int) -> int:
@@ -60,9 +72,13 @@ def draws_wanted(record: Record, ess: int | None, chains: int) -> int:
     if ess is None:
         return record.capacity
     count, growths = _first_count(ess, chains), list(_GROWTHS_FOR_RHAT if ess >= LEAST_ESS else ())
+    reached, suspects = 0.0, None
     while count < record.capacity and count <= record.count:
-        if (reached := worst_ess(record, count)) < ess:
-            count = math.ceil(count * min(_MARGIN * ess / max(reached, 1e-9), _MOST_GROWTH))
+        if suspects is None or (reached := _each_ess(record, count, suspects).min()) >= ess:
+            each = _each_ess(record, count)
+            reached, suspects = each.min(), np.argsort(each)[:_SUSPECTS]
+        if reached < ess:
+            count = math.ceil(count * _growth(_MARGIN * ess / max(reached, 1e-9)))
         elif growths and (_diagnose(record, count, with_effects=True)[:, 2] > WORST_RHAT).any():
             count = math.ceil(count * growths.pop())
         elif count < record.count and worst_ess(record, record.count) < ess:  # a longer run was stored, and fell back

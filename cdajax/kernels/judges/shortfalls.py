@@ -57,8 +57,8 @@ def _batch_vetoes(family: Family, batch: Array, own: tuple, shared: tuple[Rows, 
     places = gather(envelope.edges, strata) + ticket_bits // gather(_words_per_ticket(envelope), strata)
     is_drawn = (batch * _BATCH + jnp.arange(_BATCH) < count) & (places < gather(envelope.edges, strata + 1))
 
-    index, rates = envelope.look_up(rows, jnp.where(is_drawn, places, 0))
-    rises, bounds = jnp.where(is_drawn, _rises(family, rows.take(index), rates, old, new), 0), gather(bounds, strata)
+    drawn, rates = envelope.read(rows, envelope.holders(rows, jnp.where(is_drawn, places, 0)))
+    rises, bounds = jnp.where(is_drawn, _rises(family, drawn, rates, old, new), 0), gather(bounds, strata)
     return (~(rises <= bounds * thresholds)).sum(dtype=jnp.int32), (rises > _SLACK * bounds).sum(dtype=jnp.int32)
 
 

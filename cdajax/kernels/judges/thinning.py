@@ -17,12 +17,13 @@ from cdajax.calibration.expansion import Expansion
 from cdajax.families.base import Family
 from cdajax.kernels.base import Flag, Info, Judge, Point, require
 from cdajax.kernels.judges.pooled_loops import pooled_sum
-from cdajax.models import Model, Rows, Stamp, Unknowns, sum_over_rows
+from cdajax.models import Model, Rows, Stamp, Unknowns, packed, sum_over_rows
 from cdajax.models.differences import remainder_changes
 from cdajax.random.noise import word_pairs
 from cdajax.random.poisson import poisson_at_least
 from cdajax.random.streams import substream, substreams
 from cdajax.runtime.arithmetic import stored
+from cdajax.runtime.arrays import Leaf
 
 # A bound can be attained, and is itself rounded.
 _SLACK = 1.001
@@ -37,6 +38,8 @@ class Thinning(Judge):
     ----------
     tickets : (T,)
         Row numbers, with T a power of two. Row i appears ``ticket_counts[i]`` times, and a heavy row never.
+    packed
+        The rows with their counts, as from `cdajax.models.packed.pack`.
     radii, bounds
         With r = ‖u‖ for the expansion's u, |Rᵢ(θ)| ≤ bounds[j]·(r/radii[j])ᵏ·ticket_counts[i]/T if r ≤ radii[j],
         where k is one more than its degree.
@@ -50,6 +53,7 @@ class Thinning(Judge):
     expansion: Expansion
     tickets: Array
     ticket_counts: Array
+    packed: Array | None
     radii: Array
     bounds: Array
     least_rate: Array
@@ -70,8 +74,8 @@ class Thinning(Judge):
     def check(self, model: Model, same: Stamp) -> Flag:
         return require(same.rows, "other rows, outcomes, offsets, columns or weights, or another family")
 
-    def long_arrays(self) -> list[Array]:
-        return [self.tickets, self.ticket_counts]
+    def long_arrays(self) -> list[Leaf]:
+        return [self.tickets, self.ticket_counts, self.packed]
 
 
 def needed_rate(family: Family, thinning: Thinning, old: Array, new: Array) -> Array:
@@ -100,10 +104,11 @@ def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Row
     is_spare = batch * thinning.batch_size + jnp.arange(thinning.batch_size) >= count
     places = jnp.where(is_spare, 0, ticket_bits & (num_tickets - 1))  # spare reads then stay in the cache
     index = rows.look_up(thinning.tickets, places.astype(jnp.int32)).astype(jnp.int32)
+    drawn, counts = packed.read(rows, thinning.ticket_counts, thinning.packed, index)
 
     center, degree = thinning.expansion.center, thinning.expansion.degree
-    change, rounding = remainder_changes(family, rows.take(index), center, old, new, degree)
-    bound = rate / num_tickets * rows.look_up(thinning.ticket_counts, index).astype(rate.dtype)
+    change, rounding = remainder_changes(family, drawn, center, old, new, degree)
+    bound = rate / num_tickets * counts.astype(rate.dtype)
     share, is_broken = change / bound, (jnp.abs(change) > _SLACK * bound + rounding) & ~is_spare
     forward, backward = 1 + jnp.minimum(share, 0), 1 - jnp.maximum(share, 0)
     is_dropped = keep_bits.astype(share.dtype) * 2.0**-32 >= forward

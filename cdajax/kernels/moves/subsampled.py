@@ -52,7 +52,7 @@ class Subsampled(Move):
         )
 
     def long_arrays(self) -> list[Array]:
-        return [self.envelope.tickets, self.envelope.ticket_counts]
+        return [self.envelope.tickets, self.envelope.ticket_counts, self.envelope.packed]
 
     def suited_to(self, same: Stamp) -> Move:
         """The envelope holds for its own rows alone. On any others, make the move on all of them."""
@@ -91,16 +91,15 @@ def _with_drawn_rows(family: Family) -> Family:
 def draw_sample(key: Array, model: Model, envelope: Envelope, unknowns: Unknowns) -> tuple[Model, Point]:
     """Return the model of the heavy rows and the drawn ones, and its point. Rows of size zero fill it up."""
     (all_rows, envelope), dtype = jax.tree.map(jnp.asarray, (model.rows, envelope)), unknowns.theta.dtype
-    ticket_bits, keep_bits = word_pairs(branch(key, 0), envelope.capacity, dtype)
-    index, rates = envelope.look_up(all_rows, ticket_bits & (all_rows.power_of_two(envelope.tickets) - 1))
-    rows, heavy = all_rows.take(jnp.concatenate([envelope.heavy, index])), len(envelope.heavy)
-    y = jnp.pad(all_rows.look_up(all_rows.y, envelope.heavy), (0, envelope.capacity), constant_values=_DRAWN)
-    rows = rows._replace(y=y, size=rows.size / jnp.pad(rates, (heavy, 0), constant_values=1))
+    ticket_bits, _ = word_pairs(branch(key, 0), envelope.capacity, dtype)
+    drawn = envelope.holders(all_rows, ticket_bits & (all_rows.power_of_two(envelope.tickets) - 1))
+    rows, rates = envelope.read(all_rows, jnp.concatenate([envelope.heavy, drawn]))
+    rows = rows._replace(y=jnp.where(rates > 0, _DRAWN, rows.y), size=rows.size / jnp.where(rates > 0, rates, 1))
     sample = replace(model, rows=rows, family=_with_drawn_rows(model.family))
 
     # The candidates are a Poisson number, and each stays with the probability g(x).
-    num_spare = (envelope.chances > open_uniform(branch(key, 1), (), dtype)).sum()
-    point, is_candidate = RowByRow().evaluate(sample, unknowns), jnp.arange(envelope.capacity) >= num_spare
-    stays = is_candidate & (keep_bits.astype(dtype) * 2.0**-32 < jnp.exp(-point.losses[heavy:]))
-    weights = stored(jnp.pad(stays.astype(dtype), (heavy, 0), constant_values=1))
+    num_spare = (envelope.chances > open_uniform(branch(key, 1), (), dtype)).sum(dtype=jnp.int32)
+    point, places = RowByRow().evaluate(sample, unknowns), jnp.arange(envelope.num_kept, dtype=jnp.int32)
+    stays = (places < len(envelope.heavy)) | (open_uniform(branch(key, 2), places.shape, dtype) < jnp.exp(-point.losses))
+    weights = stored((stays & (places < envelope.num_kept - num_spare)).astype(dtype))
     return replace(sample, rows=rows._replace(size=weights * rows.size)), point._replace(losses=weights * point.losses)

@@ -36,6 +36,8 @@ class Approximation(NamedTuple):
         Only with groups: each row's mean predictor, and the averages of its loss's `Derivatives`.
     sample
         The weighted rows that it was fitted on, which `eta` and `derivatives` then describe. None stands for all.
+    expansion
+        Only without groups: the quadratic expansion of the rows' loss at `theta`.
     """
 
     theta: Leaf
@@ -49,6 +51,7 @@ class Approximation(NamedTuple):
     eta: Leaf = None
     derivatives: Any = None
     sample: Any = None
+    expansion: Any = None
 
     def joint_scale(self) -> np.ndarray:
         """Return a root of the covariance of (θ, log σ)."""

@@ -27,7 +27,7 @@ class MetropolisState(NamedTuple):
 
 def _state_at(model: Model, theta: Array, factor: Array | None) -> MetropolisState:
     if factor is None:
-        value, _, hessian = model.expand(theta)[1]
+        value, _, hessian = model.expand(theta)
         return MetropolisState(model.unflatten(Unknowns(theta)), theta, -value, cholesky(hessian))
     logdensity = model.prior.logdensity(theta) - model.shared_loss(theta) - model.loss(theta)
     return MetropolisState(model.unflatten(Unknowns(theta)), theta, logdensity, jnp.asarray(factor))

@@ -65,7 +65,7 @@ def joint_test(kind, spoil=lambda move: move, judge=None):
 def poor(move):
     """A wrong frame, and steps so long that the accept has work to do."""
     frame = move.frame
-    changes = {"pull": frame.pull + 0.5, "links": -frame.links / 2, "information": 2 * frame.information}
+    changes = {"pull": frame.pull + 0.5, "bands": with_links(frame, -0.5), "information": 2 * frame.information}
     changes |= {"weights": frame.weights / 3, "knees": 2 * frame.knees}
     return Hamiltonian(frame._replace(drifts=frame.drifts + 0.3, **changes), np.float64(0.9), np.int32(2))
 
@@ -113,7 +113,7 @@ def in_one_order(move):
     """Two moves that each nearly mirror some scores, in other frames. Together they always turn the same way."""
     mirror = replace(move, angle=np.float64(0.4), num_steps=np.int32(7))
     other = mirror.frame._replace(
-        information=move.frame.information + 4 * move.frame.is_effect, links=0 * move.frame.links
+        information=move.frame.information + 4 * move.frame.is_effect, bands=with_links(move.frame, 0)
     )
     return Sweeps((mirror, replace(mirror, frame=other)))
 
