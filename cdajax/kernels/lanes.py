@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
-from cdajax.runtime.compiler import jit_with_option
+from cdajax.runtime.compiler import jit_for_cpu
 from cdajax.runtime.linear_algebra import CAN_HANG, batched_lapack_calls
 from cdajax.runtime.meanwhile import before_compiling
 from cdajax.runtime.threads import count_cores, together
@@ -65,7 +65,7 @@ def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any
     threads = count_lanes(len(keys)) if sampler.threaded else 1
     # A loop over chains would take a tenth longer to compile, so a few that cannot share their work each get a lane.
     lanes = len(keys) if not sampler.vectorize and len(keys) <= _MOST_LONE_CHAINS * threads else threads
-    program = jit_with_option(inspect.unwrap(advance), ("length", "keep"), "xla_cpu_prefer_vector_width", 512)
+    program = jit_for_cpu(inspect.unwrap(advance), ("length", "keep"), 2 * threads > count_cores())
 
     def of_lane(lane: int) -> tuple:
         own_keys, own_states, sums = _on_host(lambda leaf: np.split(leaf, lanes)[lane], (keys, states, moments[1:]))

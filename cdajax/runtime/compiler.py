@@ -6,17 +6,23 @@ from typing import Any
 
 import jax
 
+# A step's operations are small. Handing one to a library, or to other threads, costs more than it saves.
+_OWN_CODE = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 
-@cache
-def _if_known(option: str, value: int) -> dict[str, int] | None:
+
+def _are_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return {option: value}
+        return False
+    return True
 
 
 @cache
-def jit_with_option(function: Callable[..., Any], static: tuple[str, ...], option: str, value: int) -> Any:
-    """Return `function` under `jit`, compiled with the option if XLA takes it. No other `jit` may call the result."""
-    return jax.jit(function, static_argnames=static, compiler_options=_if_known(option, value))
+def jit_for_cpu(function: Callable[..., Any], static: tuple[str, ...], on_one_thread: bool) -> Any:
+    """Return `function` under `jit`, with those of the options that XLA takes. No other `jit` may call the result."""
+    options = _OWN_CODE | (_ONE_THREAD if on_one_thread else {})
+    if not _are_known(options):
+        options = {name: value for name, value in options.items() if _are_known({name: value})}
+    return jax.jit(function, static_argnames=static, compiler_options=options)

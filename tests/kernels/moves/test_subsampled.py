@@ -62,6 +62,10 @@ def joint_test(kind, spoil=lambda move: move, judge=None):
     return errors.max()
 
 
+def with_links(frame, factor):
+    return tuple(band._replace(links=factor * band.links) for band in frame.bands)
+
+
 def poor(move):
     """A wrong frame, and steps so long that the accept has work to do."""
     frame = move.frame
