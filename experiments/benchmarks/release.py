@@ -11,14 +11,13 @@ import pandas as pd
 from cdajax import InputError
 from experiments.benchmarks.process import ROOT, run_alone
 from experiments.benchmarks.programs import point_estimates
+from experiments.benchmarks.programs.cdajax_sample import ANSWER_DRAWS
 from experiments.benchmarks.ratios import CONVERGED_BELOW
 from experiments.benchmarks.settings import Case, Config, require_known
 from experiments.cases import is_at_hand
 from experiments.config import CONFIGS, read_config
 from experiments.machine import describe_machine
 from experiments.measures import number
-
-ANSWER_DRAWS = 1000
 
 _PROGRAM = "experiments.benchmarks.programs.cdajax_sample"
 _REHEARSAL = {"model": {"file": "flights.csv.gz", "formula": "delay_3h ~ hour"}, "keywords": {}, "efficiency": False}
@@ -30,8 +29,8 @@ def score(row: dict[str, Any]) -> dict[str, Any]:
     if row["status"] != "ok":
         return dict.fromkeys(_MEASURES, math.nan) | {"note": f"failed: {row['reason']}"}
     default, seconds, efficiency, notes = row["default"], row["seconds"], math.nan, []
-    if default["ess"] < ANSWER_DRAWS:
-        notes.append(f"time extrapolated from {default['ess']:.0f} effective draws in {seconds:.1f} s")
+    if default["ess"] < ANSWER_DRAWS or not row["has_goal"]:  # a release that cannot stop there is credited with it
+        notes.append(f"time scaled from {default['ess']:.0f} effective draws in {seconds:.1f} s")
         seconds += default["seconds"] * (ANSWER_DRAWS / default["ess"] - 1)
     if not default["r_hat"] < CONVERGED_BELOW:
         notes.append(f"the default fit has R-hat {default['r_hat']:.3f}")

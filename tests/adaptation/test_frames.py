@@ -13,11 +13,11 @@ from scipy import special, stats
 import cdajax
 from cdajax.adaptation import frame_choice
 from cdajax.calibration import curvature
-from cdajax.calibration.envelope import build_envelope
+from cdajax.calibration.envelope import FACTOR, build_envelope
 from cdajax.calibration.frame import build_frame
 from cdajax.kernels.moves.hamiltonian import Hamiltonian, integrate
 from cdajax.random.streams import fast_key
-from tests.checks import Z_LIMIT, errors_against_truth, errors_between, quadrature
+from tests.checks import Z_LIMIT, errors_against_truth, errors_between, ess, quadrature
 from tests.mixed_cases import as_matrix, rare_crossed
 
 long = pytest.mark.long
@@ -62,7 +62,9 @@ def one_term_truth(y, exposure, index, shift=0, probabilities=TAILS):
 
 
 @long
-@pytest.mark.parametrize("sd, factor", [(0.0, 8.0), (1.2, 8.0), (1.2, 2.5)], ids=["no spread", "empty levels", "poor"])
+@pytest.mark.parametrize(
+    "sd, factor", [(0.0, FACTOR), (1.2, FACTOR), (1.2, 2.5)], ids=["no spread", "empty levels", "poor"]
+)
 def test_the_draws_agree_with_quadrature(sd, factor, monkeypatch):
     monkeypatch.setattr(frame_choice, "build_envelope", lambda *arguments: build_envelope(*arguments, factor))
     y, exposure, groups = exposed_rows([sd], [40])
@@ -238,3 +240,16 @@ def test_a_trajectorys_program_does_not_grow_with_the_number_of_terms():
         return len(str(program(move, frame.stacked(model))).split(" = "))
 
     assert force_size(30) == force_size(20)
+
+
+@long
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_with_few_rows_and_no_event_mix_under_any_seed(seed):
+    """Each has a twin that is nearly the same, and a wall on one side, which a pilot's draws hit by chance."""
+    rng, n = np.random.default_rng(0), 3000
+    y, rare = rng.random(n) < 0.06, np.zeros((n, 8))
+    for column in rare.T:
+        column[rng.choice(np.flatnonzero(~y), 20)] = rng.integers(1, 7, 20)
+    X = np.column_stack([np.ones(n), rng.normal(size=(n, 20)), rare, (rare > 0) * rng.integers(1, 4, rare.shape)])
+    draws = sample(cdajax.from_arrays(X, y), "many coefficients", seed=seed).posterior["beta"].values
+    assert ess(draws, "bulk").min() > 400

@@ -100,6 +100,8 @@ def draw_sample(key: Array, model: Model, envelope: Envelope, unknowns: Unknowns
     # The candidates are a Poisson number, and each stays with the probability g(x).
     num_spare = (envelope.chances > open_uniform(branch(key, 1), (), dtype)).sum(dtype=jnp.int32)
     point, places = RowByRow().evaluate(sample, unknowns), jnp.arange(envelope.num_kept, dtype=jnp.int32)
-    stays = (places < len(envelope.heavy)) | (open_uniform(branch(key, 2), places.shape, dtype) < jnp.exp(-point.losses))
+    stays = (places < len(envelope.heavy)) | (
+        open_uniform(branch(key, 2), places.shape, dtype) < jnp.exp(-point.losses)
+    )
     weights = stored((stays & (places < envelope.num_kept - num_spare)).astype(dtype))
     return replace(sample, rows=rows._replace(size=weights * rows.size)), point._replace(losses=weights * point.losses)

@@ -1,5 +1,6 @@
 """A plain call of `cdajax.sample`, with its convergence checks. As a script, it is one run of `release`."""
 
+import inspect
 import json
 import math
 import sys
@@ -14,7 +15,9 @@ from experiments.benchmarks.programs import Fit
 from experiments.cases import build_model
 from experiments.machine import peak_gigabytes
 
-_LEAST_SECONDS = 2.0
+ANSWER_DRAWS = 1000
+
+_LEAST_SECONDS, _LEAST_DRAWS = 2.0, 1000
 _MARGIN = 1.25
 
 
@@ -45,15 +48,16 @@ def _moments(posterior: Any) -> dict[str, tuple[float, float]]:
 def measure(job: dict[str, Any], launched: float) -> dict[str, Any]:
     """Make the first fit of the job's `model` with its `keywords`, and for `efficiency` one long enough to time."""
     model = build_model(job["model"])
-    result = cdajax.sample(model, **job["keywords"])
-    row: dict[str, Any] = {"seconds": time.time() - launched, "peak_gb": peak_gigabytes()}
+    goal = {"ess": ANSWER_DRAWS} if "ess" in inspect.signature(cdajax.sample).parameters else {}
+    result = cdajax.sample(model, **goal, **job["keywords"])
+    row: dict[str, Any] = {"seconds": time.time() - launched, "peak_gb": peak_gigabytes(), "has_goal": bool(goal)}
     run = _as_fit(result)
     row["default"], row["moments"] = _summarise(run), _moments(result.posterior)
     del result
     if job["efficiency"]:
-        while run.sampling_seconds < _LEAST_SECONDS:
+        while run.sampling_seconds < _LEAST_SECONDS or run.draws.shape[1] < _LEAST_DRAWS:
             draws = math.ceil(run.draws.shape[1] * _MARGIN * _LEAST_SECONDS / run.sampling_seconds)
-            run = _as_fit(cdajax.sample(model, draws=draws, **job["keywords"]))
+            run = _as_fit(cdajax.sample(model, draws=max(draws, _LEAST_DRAWS), **job["keywords"]))
         row["timed"] = _summarise(run)
     return row | {"status": "ok", "checkout": str(Path(sys.modules["cdajax"].__path__[0]).resolve().parent)}
 

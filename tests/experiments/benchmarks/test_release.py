@@ -5,16 +5,24 @@ import pytest
 from experiments.benchmarks import process, release
 
 
-def row(ess=2000, r_hat=1.0, seconds=10.0):
+def row(ess=2000, r_hat=1.0, seconds=10.0, has_goal=True):
     default, timed = {"ess": ess, "r_hat": r_hat, "seconds": 2.0}, {"ess": 900, "r_hat": r_hat, "seconds": 3.0}
-    return {"status": "ok", "seconds": seconds, "peak_gb": 0.5, "default": default, "timed": timed}
+    return {
+        "status": "ok",
+        "seconds": seconds,
+        "peak_gb": 0.5,
+        "default": default,
+        "timed": timed,
+        "has_goal": has_goal,
+    }
 
 
-def test_only_a_short_run_is_extrapolated_and_only_a_converged_one_has_an_efficiency():
+def test_only_a_run_that_did_not_stop_at_its_goal_is_scaled_and_only_a_converged_one_has_an_efficiency():
     assert release.score(row()) == {"answer_seconds": 10, "efficiency": 300, "peak_gb": 0.5, "note": ""}
+    assert release.score(row(has_goal=False))["answer_seconds"] == 9
     short = release.score(row(ess=250, r_hat=1.03))
     assert short["answer_seconds"] == 16 and np.isnan(short["efficiency"])
-    assert "extrapolated from 250" in short["note"] and "R-hat 1.030" in short["note"]
+    assert "scaled from 250" in short["note"] and "R-hat 1.030" in short["note"]
 
 
 def test_ratios_are_of_medians_and_a_failure_is_reported():
