@@ -22,7 +22,7 @@ from cdajax.kernels.judges.all_rows import FullPass
 from cdajax.kernels.moves.gibbs import Gibbs
 from cdajax.kernels.moves.jumps import Jumps, plan_jumps
 from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP, Lines
-from cdajax.kernels.moves.trajectory import Trajectory
+from cdajax.kernels.moves.trajectory import SurrogateGuide, Trajectory
 from cdajax.models import Model, Position
 from cdajax.options import POSITIVE, SWITCH, Option, from_one
 from cdajax.random.streams import split_on_host
@@ -30,14 +30,18 @@ from cdajax.runtime.threads import together
 
 _LEAST_PILOT = 50
 _EASY_EFFICIENCY = 0.25
-_TARGET_LEAPFROG_ACCEPTANCE = 0.85
-_TRAJECTORY_LENGTH = 1.5
+# A trajectory that is the only move takes shorter steps, since each rejection then repeats a draw.
+_TARGET_LEAPFROG_ACCEPTANCE, _TARGET_ALONE = 0.85, 0.96
+_TRAJECTORY_LENGTH = 1.6
 _MOST_LEAPFROG_STEPS = 256
 _REFITS = 2
 LOOSE_DISPERSION = 0.5  # the posterior sd of its log
 _STEP_SIZE_ROUNDS = 12
 # Up to these sizes, a pilot with all of a run's chains costs less than compiling the kernel for a second width.
 _MOST_SHARED_CHAINS, _MOST_SHARED_COLUMNS = 128, 32
+# From this many coefficients, a Gibbs sweep on the surrogate's rows costs several times as much as a trajectory on them.
+_LEAST_STEERED_COLUMNS = 64
+_STEERED_STEP_SIZE, _STEERED_STEPS = 0.56, 3
 
 
 class Options(NamedTuple):
@@ -88,11 +92,13 @@ def _tune_trajectory(
 
     def steered(step_size: float) -> Sampler:
         leaps = min(math.ceil(_TRAJECTORY_LENGTH / step_size), _MOST_LEAPFROG_STEPS)
-        return _with(sampler, trajectory=Trajectory(guide, survey.scale, np.float64(step_size), np.int32(leaps)))
+        even = np.float64(min(step_size, _TRAJECTORY_LENGTH / leaps))  # past a quarter turn, the tails mix slowly
+        return _with(sampler, trajectory=Trajectory(guide, survey.scale, even, np.int32(leaps)))
 
+    target = _TARGET_LEAPFROG_ACCEPTANCE if sampler.parameters["moves"].gibbs.num_sweeps else _TARGET_ALONE
     for index, round_key in enumerate(round_keys):
         trial = run_pilot(steered(step_size), round_key, positions, max(num_steps // 20, 5))
-        error = trial.stats["leapfrog_acceptance_rate"] - _TARGET_LEAPFROG_ACCEPTANCE
+        error = trial.stats["leapfrog_acceptance_rate"] - target
         positions, step_size = trial.positions, min(step_size * math.exp(4 * error / (index + 2) ** 0.7), 1.0)
     return steered(step_size), run_pilot(steered(step_size), last_key, positions, num_steps)
 
@@ -131,7 +137,13 @@ def _tune_within_mode(
     # The surrogate is Gaussian in a dispersion, whose true tails are heavier, and a pilot is too short to show that.
     is_hard = model.family.dispersion is not None or (tails.is_missed & ~tails.is_heavy).sum() > MOST_LINES_PER_STEP
     is_hard = is_hard if options.trajectory is None else options.trajectory
+    may_rest = options == Options() and not isinstance(judge, FullPass)
+    resting = replace(gibbs, num_sweeps=0)
     if not is_hard:
+        if may_rest and moves.lines is None and len(center) >= _LEAST_STEERED_COLUMNS and len(calibration.shape):
+            steps = np.float64(_STEERED_STEP_SIZE), np.int32(_STEERED_STEPS)
+            trajectory = Trajectory(SurrogateGuide(gibbs.calibration), gibbs.calibration.scale, *steps)
+            sampler = _with(sampler, gibbs=resting, trajectory=trajectory)
         pilot = run_pilot(sampler, pilot_key, starts, num_steps)
         if options.trajectory is False or pilot.efficiency() >= _EASY_EFFICIENCY:
             return sampler, pilot
@@ -139,9 +151,11 @@ def _tune_within_mode(
 
     # A trajectory follows the true slope into any tail, but is too slow to cross a heavy one. On a small table a loose
     # dispersion makes a funnel, in which every tail is far longer than it is at the mode.
-    is_funnel = isinstance(judge, FullPass) and np.linalg.norm(scale[len(model.names) :]) > LOOSE_DISPERSION
-    lines = tails.lines(calibration, tails.is_heavy | is_funnel)
-    sampler = _with(sampler, gibbs=replace(gibbs, reports_rate=True), lines=lines)
+    is_loose = np.linalg.norm(scale[len(model.names) :]) > LOOSE_DISPERSION
+    lines = tails.lines(calibration, tails.is_heavy | (is_loose and isinstance(judge, FullPass)))
+    # Where only a dispersion calls for the trajectory, a Gibbs move would add less than its accept costs.
+    is_enough = may_rest and model.family.dispersion is not None and not is_loose and lines is None
+    sampler = _with(sampler, gibbs=resting if is_enough else replace(gibbs, reports_rate=True), lines=lines)
     survey, starts = survey_at_mode(model, options.radius), first_chains(starts)
     sampler, pilot = _tune_trajectory(sampler, host, survey, tuning_keys[0], starts, len(center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:

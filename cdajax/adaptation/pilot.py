@@ -63,11 +63,10 @@ def cda_cost(sampler: Sampler, pilot: Pilot) -> float:
     num_rows, width = sampler.model.rows.design.shape
     gibbs, trajectory, *_ = sampler.parameters["moves"]
     expansion = getattr(sampler.parameters["judge"], "expansion", None)
-    accepts = 1 if trajectory is None else 2
+    accepts = bool(gibbs.num_sweeps) + (trajectory is not None)
     in_order = accepts * (num_rows if expansion is None else len(expansion.rows.y))
-    cost = len(gibbs.calibration.shape) * (30 + 0.1 * width**2) + 0.1 * width**3
+    cost = gibbs.num_sweeps * (len(gibbs.calibration.shape) * (30 + 0.1 * width**2) + 0.1 * width**3)
     cost += gradient_cost(in_order, width) + (pilot.stats["rows_read"] - in_order) * (35 + 2 * width)
     if trajectory is not None:
-        guide_rows = num_rows if trajectory.guide.rows is None else len(trajectory.guide.rows.y)
-        cost += (int(trajectory.num_steps) + 1) * gradient_cost(guide_rows, width)
+        cost += (int(trajectory.num_steps) + 1) * gradient_cost(trajectory.guide.count_rows(sampler.model), width)
     return cost

@@ -31,6 +31,9 @@ class Expansion(NamedTuple):
     def degree(self) -> int:
         return 2 if self.third is None else 3
 
+    def count_rows(self, model: Model) -> int:
+        return len((self.rows or model.rows).y)
+
     def loss(self, model: Model, change: Array) -> Array:
         """Return the function at θ = `center` + `change`."""
         if self.rows is None:

@@ -75,7 +75,8 @@ def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any
         return [jax.block_until_ready(program(*of_lane(lane))) for lane in own]
 
     before_compiling(lambda: program.lower(*of_lane(0)))
-    parts = sum(together(*(partial(run, own) for own in np.split(np.arange(lanes), threads))), [])
+    by_thread = together(*(partial(run, own) for own in np.split(np.arange(lanes), threads)))
+    parts = [part for own in by_thread for part in own]
     states, sums = _on_host(lambda *leaves: np.concatenate(leaves), *((one.states, one.moments[1:]) for one in parts))
     draws, stats = _on_host(lambda *leaves: np.concatenate(leaves, axis=1), *(one.on_host(count) for one in parts))
     return Stretch(states, draws, stats, Moments(parts[0].moments.steps, *sums))

@@ -102,6 +102,13 @@ def poor_trajectory(moves):
     return moves._replace(trajectory=replace(moves.trajectory, scale=1.3 * moves.trajectory.scale))
 
 
+def steered_by_a_poor_surrogate(moves):
+    """The steps are long, so that the momenta are squeezed by much."""
+    gibbs = replace(poor_surrogate(moves).gibbs, num_sweeps=0)
+    guide, scale = trajectory.SurrogateGuide(gibbs.calibration), gibbs.calibration.scale
+    return moves._replace(gibbs=gibbs, trajectory=trajectory.Trajectory(guide, scale, np.float64(1), np.int32(2)))
+
+
 def made_up_moves(moves):
     """This posterior has one mode and no long tail, but any lines and any modes must leave it as it is."""
     calibration, directions = moves.gibbs.calibration, np.array([[0.6, 0.8], [1.0, 0.0]])
@@ -116,14 +123,15 @@ def made_up_moves(moves):
 
 GIBBS = "cda", "poisson", "normal", THINNED, poor_surrogate
 STEERED = "cda", "poisson", "student", {"trajectory": True}, poor_trajectory
+ALONE = "cda", "poisson", "normal", THINNED, steered_by_a_poor_surrogate
 ROAMING = "cda", "poisson", "normal", {"trajectory": False}, made_up_moves
 long = pytest.mark.long
 
 
 @pytest.mark.parametrize(
     "case",
-    [GIBBS, pytest.param(STEERED, marks=long), pytest.param(ROAMING, marks=long)],
-    ids=["surrogate", "trajectory", "lines and jumps"],
+    [GIBBS, *(pytest.param(case, marks=long) for case in (STEERED, ALONE, ROAMING))],
+    ids=["surrogate", "trajectory", "trajectory on the surrogate", "lines and jumps"],
 )
 def test_a_poor_proposal_keeps_the_joint_distribution(case):
     assert errors(*case).max() < Z_LIMIT
@@ -148,6 +156,17 @@ def test_always_accepting_one_later_move_is_caught(move, monkeypatch):
     monkeypatch.setattr(module, move, irresistible)
     compile_afresh(monkeypatch, cda)
     assert errors(*(STEERED if move == "integrate" else ROAMING)).max() > CAUGHT
+
+
+@long
+def test_a_trajectory_without_its_kinetic_energy_is_caught(monkeypatch):
+    def without(*arguments, right=trajectory.integrate):
+        change, kinetic_fall, energy_fall = right(*arguments)
+        return change, 0 * kinetic_fall, energy_fall
+
+    monkeypatch.setattr(trajectory, "integrate", without)
+    compile_afresh(monkeypatch, cda)
+    assert errors(*ALONE).max() > CAUGHT
 
 
 @long

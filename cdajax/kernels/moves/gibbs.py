@@ -45,13 +45,18 @@ def sweep(keys: list[Array], calibration: Calibration, prior: StandardPrior, whi
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Gibbs(Move):
-    """Propose by `num_sweeps` sweeps on the surrogate. `reports_rate` gives the move a statistic of its own."""
+    """Propose by `num_sweeps` sweeps on the surrogate. `reports_rate` gives the move a statistic of its own.
+
+    With no sweeps there is no move, and only the `fallbacks` remain.
+    """
 
     calibration: Calibration
     num_sweeps: int = field(default=1, metadata=STATIC)
     reports_rate: bool = field(default=False, metadata=STATIC)
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        if not self.num_sweeps:
+            return point, Info()
         calibration, shift = self.calibration, judge.origin - self.calibration.center
         prior = model.prior.in_frame(calibration.center, calibration.scale)
         start = end = calibration.whitening @ (point.change + shift)

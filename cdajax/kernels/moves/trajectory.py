@@ -1,12 +1,14 @@
-"""A Hamiltonian proposal that is steered by a few rows, for posteriors too far from normal for the surrogate."""
+"""A Hamiltonian proposal that is steered by a few rows: the model's own, or the surrogate's."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 from jax import Array, lax
 
 from cdajax.calibration.expansion import Expansion
+from cdajax.calibration.matched import Calibration
 from cdajax.kernels.base import Info, Judge, Move, Point
 from cdajax.kernels.steps import acceptance_probability
 from cdajax.models import Model
@@ -17,15 +19,32 @@ from cdajax.runtime.arrays import Leaf
 _JITTER = 0.4
 
 
+class SurrogateGuide(NamedTuple):
+    """A surrogate, with what a trajectory asks of an `Expansion`."""
+
+    calibration: Calibration
+
+    @property
+    def center(self) -> Array:
+        return self.calibration.center
+
+    def loss(self, model: Model, change: Array) -> Array:
+        return self.calibration.surrogate_loss(self.calibration.whitening @ change)
+
+    def count_rows(self, model: Model) -> int:
+        return len(self.calibration.shape)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Trajectory(Move):
     """`num_steps` leapfrog steps of about `step_size`, on the loss `guide`, in the coordinates u of θ = θ₀ + scale @ u.
 
-    The leapfrog is reversible and keeps volume under any force, so the guide need not be the true loss.
+    The leapfrog is reversible and keeps volume under any force, so the guide need not be the true loss. A
+    `step_size` is at most 1.
     """
 
-    guide: Expansion
+    guide: Expansion | SurrogateGuide
     scale: Array
     step_size: Leaf
     num_steps: Leaf
@@ -49,7 +68,9 @@ def integrate(
     momentum = normal(momentum_key, len(change), change.dtype)
     step_size = trajectory.step_size * (1 + _JITTER * (2 * open_uniform(size_key, (), change.dtype) - 1))
     leapfrog = velocity_verlet(logdensity, lambda momentum: momentum @ momentum / 2)
-    start = IntegratorState(0 * change, momentum, *jax.value_and_grad(logdensity)(0 * change))
+    # The leapfrog's orbits on a standard normal are ellipses. Momenta that are squeezed alike keep its energy exactly.
+    squeeze = (1 - step_size**2 / 4) ** 0.5
+    start = IntegratorState(0 * change, squeeze * momentum, *jax.value_and_grad(logdensity)(0 * change))
     end = lax.fori_loop(0, trajectory.num_steps, lambda _, state: leapfrog(state, step_size), start)
-    kinetic_fall = (momentum @ momentum - end.momentum @ end.momentum) / 2
+    kinetic_fall = (momentum @ momentum - end.momentum @ end.momentum / squeeze**2) / 2
     return change + trajectory.scale @ end.position, kinetic_fall, kinetic_fall + end.logdensity - start.logdensity

@@ -41,7 +41,7 @@ def _close_guess(model: "Model") -> np.ndarray:
     if share > _MOST_SHARE or prior.df is not None or not prior.matrix.any():
         return guess
     index = np.flatnonzero(has_events | (np.random.default_rng(0).random(len(y), np.float32) < share))
-    sample = replace(model, rows=model.rows.take(index).weighted(np.where(has_events[index], 1, 1 / share)))
+    sample: Any = replace(model, rows=model.rows.take(index).weighted(np.where(has_events[index], 1, 1 / share)))
     return (minimize(sample.expand, guess, _SAMPLE_PASSES) or [guess])[0]
 
 
@@ -51,7 +51,8 @@ def approximate(model: "Model") -> Approximation:
 
     @lru_cache(maxsize=1)
     def of_rows(theta: bytes) -> Quadratic:
-        return likelihood.expand(model.family, model.rows, np.frombuffer(theta))
+        point: Any = np.frombuffer(theta)
+        return likelihood.expand(model.family, model.rows, point)
 
     def expand(theta: Any) -> Any:
         return model.with_prior(theta, of_rows(theta.tobytes()))

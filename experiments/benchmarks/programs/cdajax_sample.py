@@ -48,7 +48,7 @@ def _moments(posterior: Any) -> dict[str, tuple[float, float]]:
 def measure(job: dict[str, Any], launched: float) -> dict[str, Any]:
     """Make the first fit of the job's `model` with its `keywords`, and for `efficiency` one long enough to time."""
     model = build_model(job["model"])
-    goal = {"ess": ANSWER_DRAWS} if "ess" in inspect.signature(cdajax.sample).parameters else {}
+    goal: Any = {"ess": ANSWER_DRAWS} if "ess" in inspect.signature(cdajax.sample).parameters else {}
     result = cdajax.sample(model, **goal, **job["keywords"])
     row: dict[str, Any] = {"seconds": time.time() - launched, "peak_gb": peak_gigabytes(), "has_goal": bool(goal)}
     run = _as_fit(result)
