@@ -39,7 +39,7 @@ LOOSE_DISPERSION = 0.5  # the posterior sd of its log
 _STEP_SIZE_ROUNDS = 12
 # Up to these sizes, a pilot with all of a run's chains costs less than compiling the kernel for a second width.
 _MOST_SHARED_CHAINS, _MOST_SHARED_COLUMNS = 128, 32
-# From this many coefficients, a Gibbs sweep on the surrogate's rows costs several times as much as a trajectory on them.
+# From this many coefficients, a Gibbs sweep on the surrogate's rows costs far more than a trajectory on them.
 _LEAST_STEERED_COLUMNS = 64
 _STEERED_STEP_SIZE, _STEERED_STEPS = 0.56, 3
 
