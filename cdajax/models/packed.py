@@ -42,4 +42,4 @@ def read(rows: Rows, column: Array, packed: Array | None, index: Array) -> tuple
     whole = Rows(*rows), column
     ends = np.cumsum(_widths(row_arrays(whole)))
     pieces = iter(jnp.split(rows.look_up(packed, index), ends[:-1], axis=1))
-    return map_rows(lambda array: next(pieces).reshape(-1, *array.shape[1:]).astype(array.dtype), whole)
+    return map_rows(lambda array: next(pieces).reshape(-1, *array.shape[1:]).astype(jnp.result_type(array)), whole)
