@@ -19,6 +19,7 @@ from cdajax.runtime.meanwhile import before_compiling
 from cdajax.runtime.threads import count_cores, together
 
 _MOST_LONE_CHAINS = 4  # to a thread
+_MOST_NARROW_COLUMNS = 24
 
 
 def count_lanes(num_chains: int) -> int:
@@ -65,7 +66,8 @@ def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any
     threads = count_lanes(len(keys)) if sampler.threaded else 1
     # A loop over chains would take a tenth longer to compile, so a few that cannot share their work each get a lane.
     lanes = len(keys) if not sampler.vectorize and len(keys) <= _MOST_LONE_CHAINS * threads else threads
-    program = jit_for_cpu(inspect.unwrap(advance), ("length", "keep"), 2 * threads > count_cores())
+    is_wide = len(sampler.model.names) > _MOST_NARROW_COLUMNS
+    program = jit_for_cpu(inspect.unwrap(advance), ("length", "keep"), 2 * threads > count_cores(), is_wide)
 
     def of_lane(lane: int) -> tuple:
         own_keys, own_states, sums = _on_host(lambda leaf: np.split(leaf, lanes)[lane], (keys, states, moments[1:]))
