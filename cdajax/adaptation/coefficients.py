@@ -138,12 +138,11 @@ def _tune_within_mode(
     is_hard = model.family.dispersion is not None or (tails.is_missed & ~tails.is_heavy).sum() > MOST_LINES_PER_STEP
     is_hard = is_hard if options.trajectory is None else options.trajectory
     may_rest = options == Options() and not isinstance(judge, FullPass)
-    resting = replace(gibbs, num_sweeps=0)
     if not is_hard:
         if may_rest and moves.lines is None and len(center) >= _LEAST_STEERED_COLUMNS and len(calibration.shape):
             steps = np.float64(_STEERED_STEP_SIZE), np.int32(_STEERED_STEPS)
             trajectory = Trajectory(SurrogateGuide(gibbs.calibration), gibbs.calibration.scale, *steps)
-            sampler = _with(sampler, gibbs=resting, trajectory=trajectory)
+            sampler = _with(sampler, gibbs=replace(gibbs, num_sweeps=0), trajectory=trajectory)
         pilot = run_pilot(sampler, pilot_key, starts, num_steps)
         if options.trajectory is False or pilot.efficiency() >= _EASY_EFFICIENCY:
             return sampler, pilot
@@ -155,7 +154,8 @@ def _tune_within_mode(
     lines = tails.lines(calibration, tails.is_heavy | (is_loose and isinstance(judge, FullPass)))
     # Where only a dispersion calls for the trajectory, a Gibbs move would add less than its accept costs.
     is_enough = may_rest and model.family.dispersion is not None and not is_loose and lines is None
-    sampler = _with(sampler, gibbs=resting if is_enough else replace(gibbs, reports_rate=True), lines=lines)
+    gibbs = replace(gibbs, num_sweeps=0 if is_enough else gibbs.num_sweeps, reports_rate=True)
+    sampler = _with(sampler, gibbs=gibbs, lines=lines)
     survey, starts = survey_at_mode(model, options.radius), first_chains(starts)
     sampler, pilot = _tune_trajectory(sampler, host, survey, tuning_keys[0], starts, len(center) ** -0.25, num_steps)
     for tuning_key in tuning_keys[1:]:

@@ -13,7 +13,10 @@ TAILS = (0.001, 0.025, 0.5, 0.975, 0.999)
 
 def sample(model, draws):
     result = cdajax.sample(model, draws=draws, progress=False)
-    assert "leapfrog_acceptance_rate" in result.sample_stats and "gibbs_acceptance_rate" not in result.sample_stats
+    assert "leapfrog_acceptance_rate" in result.sample_stats
+    # A result of the negative binomial always has this statistic.
+    assert ("gibbs_acceptance_rate" in result.sample_stats) == ("dispersion" in result.posterior)
+    assert not np.any(result.sample_stats.get("gibbs_acceptance_rate", 0))
     assert "in a pilot" in result.posterior.attrs["sampler_reason"]
     assert result.sample_stats["rows_read"].mean() < len(model.rows.y) / 4
     return result.posterior

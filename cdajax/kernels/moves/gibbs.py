@@ -47,7 +47,7 @@ def sweep(keys: list[Array], calibration: Calibration, prior: StandardPrior, whi
 class Gibbs(Move):
     """Propose by `num_sweeps` sweeps on the surrogate. `reports_rate` gives the move a statistic of its own.
 
-    With no sweeps there is no move, and only the `fallbacks` remain.
+    With no sweeps there is no move: its rate is zero, and only the `fallbacks` remain.
     """
 
     calibration: Calibration
@@ -56,7 +56,7 @@ class Gibbs(Move):
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         if not self.num_sweeps:
-            return point, Info()
+            return point, Info(gibbs_acceptance_rate=np.zeros((), point.change.dtype) if self.reports_rate else None)
         calibration, shift = self.calibration, judge.origin - self.calibration.center
         prior = model.prior.in_frame(calibration.center, calibration.scale)
         start = end = calibration.whitening @ (point.change + shift)
