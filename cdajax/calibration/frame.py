@@ -155,9 +155,8 @@ class Frame(NamedTuple):
         falls.append(self._cascade(stacked, stacked.head_predictor(flat), tail, 0 * tail)[1])
         sds, pull, stretches = self._given(log_sds)
         hypers = self.unscaled(jnp.concatenate([theta[width:], log_sds])) / self.hyper_scale
-        return jnp.concatenate(
-            [hypers, jnp.append(head, tail) / sds - sds * (pull - jnp.concatenate(falls))]
-        ), stretches
+        of_blocks = jnp.append(head, tail) / sds - sds * (pull - jnp.concatenate(falls))
+        return jnp.concatenate([hypers, of_blocks]), stretches
 
     def place(self, model: Model, stacked: Stacked, scores: Array) -> tuple[Unknowns, Array, Array]:
         """Return the unknowns, with all effects as one vector, the Jacobian's terms, and the rows' predictors."""
