@@ -11,7 +11,12 @@ from .inference.predictions import predict as predict
 from .inference.prior import sample_prior as sample_prior
 from .inference.saved_fits import load as load, save as save
 from .models.model import Model as Model
-from .models.priors.coefficients import Flat as Flat, Normal as Normal, StudentT as StudentT
+from .models.priors.coefficients import (
+    Flat as Flat,
+    MultivariateNormal as MultivariateNormal,
+    Normal as Normal,
+    StudentT as StudentT,
+)
 from .models.priors.scales import FlatVariance as FlatVariance, HalfStudentT as HalfStudentT
 from .report.page import write_report as write_report
 from .report.summary import summarize as summarize

@@ -1,5 +1,6 @@
 """The default kernel and its warm-up, as a BlackJAX program uses them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +13,15 @@ from jax import Array
 
 from cdajax.adaptation.warmup import DEFAULT_STEPS, check_cda_options, warm_up
 from cdajax.calibration.matched import Calibration
+from cdajax.calibration.reference import Reference, build_reference
 from cdajax.errors import InputError
 from cdajax.kernels import cda as kernel
-from cdajax.kernels.base import Judge
+from cdajax.kernels.base import Info, Judge
 from cdajax.kernels.guard import guarded_algorithm
 from cdajax.kernels.judges.all_rows import FullPass
 from cdajax.kernels.moves.gibbs import Gibbs
 from cdajax.kernels.sharding import shardable
-from cdajax.models import Model, Stamp, check_model
+from cdajax.models import Model, Position, Stamp, check_model
 from cdajax.options import check_count
 from cdajax.runtime.precision import in_precision
 
@@ -44,14 +46,16 @@ def _parts(
     judge: Judge | None = None,
     moves: Any = (),
     stamp: Stamp | None = None,
+    reference: Reference | None = None,
 ) -> tuple:
-    """Return the kernel's judge, moves and stamp. `calibration` and `num_sweeps` are for the first move."""
+    """Return the kernel's judge, moves, stamp and reference. `calibration` and `num_sweeps` are for the first move."""
     if calibration is not None:
         judge, stamp = judge or FullPass(calibration.center), stamp or calibration.stamp
         moves = Gibbs(calibration), *moves[1:]
     if judge is None or stamp is None:
         raise InputError("`cda` needs the parameters from cdajax.calibration_adaptation, or a calibration.")
-    return judge, moves if num_sweeps is None else (replace(moves[0], num_sweeps=num_sweeps), *moves[1:]), stamp
+    moves = moves if num_sweeps is None else (replace(moves[0], num_sweeps=num_sweeps), *moves[1:])
+    return judge, moves, stamp, reference
 
 
 def cda(model: Model, *args: Any, **parameters: Any) -> SamplingAlgorithm:
@@ -63,6 +67,9 @@ def cda(model: Model, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     `step` is one chain's pure transition. It works under `jit`, `vmap` and `lax.scan`, and ``jax.vmap(step)`` is the
     fast way to run many chains. Its state has a `position`, and its info an `acceptance_rate` and `is_accepted`. A
     state belongs to its parameters: after changing them, call `init` again.
+
+    ``cda.init(position, model, **parameters)`` and ``cda.build_kernel()(key, state, model, **parameters)`` are the
+    two halves, as for any BlackJAX sampler. To make the kernel one block of a larger sampler, pass `Model.given`.
 
     With parameters that were tuned on another model, the kernel samples this model's posterior, more slowly, or it
     raises an `InputError` that says to warm up again. Where the model is an argument of a compiled function and
@@ -79,7 +86,27 @@ def cda(model: Model, *args: Any, **parameters: Any) -> SamplingAlgorithm:
     (2,)
     """
     check_model(model)
-    return shardable(guarded_algorithm, *_in_callers_precision((model, *_parts(*args, **parameters))))
+    return shardable(guarded_algorithm, *_in_callers_precision((model.bare(), *_parts(*args, **parameters))))
+
+
+def _init(position: Position, model: Model, *args: Any, **parameters: Any) -> kernel.CDAState:
+    """Return the state at `position`. Without parameters it suits any, and each step begins by evaluating it."""
+    if args or parameters:
+        return cda(model, *args, **parameters).init(position)  # type: ignore[return-value]
+    check_model(model)
+    return kernel.CDAState(kernel.as_arrays(position, model), None, None, None)  # type: ignore[arg-type]
+
+
+def _build_kernel() -> Callable[..., tuple[kernel.CDAState, Info]]:
+    """Return ``kernel(rng_key, state, model, **parameters)``, which makes one step."""
+
+    def step(rng_key: Array, state: kernel.CDAState, model: Model, *args: Any, **parameters: Any) -> Any:
+        return cda(model, *args, **parameters).step(rng_key, state)
+
+    return step
+
+
+cda.init, cda.build_kernel = _init, _build_kernel  # type: ignore[attr-defined]
 
 
 def calibration_adaptation(model: Model, **options: Any) -> AdaptationAlgorithm:
@@ -123,10 +150,13 @@ def calibration_adaptation(model: Model, **options: Any) -> AdaptationAlgorithm:
             position = jax.tree.map(lambda leaf: np.asarray(leaf, float), position)
             tuned = warm_up(model, rng_key, position, num_steps, choices)
             sampler = tuned.plan.sampler
+            moves = kernel.each_part(sampler.parameters["moves"], "referred_to", model, tuned.fit)
+            reference = build_reference(model, tuned.fit if model.groups else model.approximation)
             state = jax.jit(kernel.init)(tuned.position, sampler.model, sampler.parameters["judge"])
         # Left out at its default, so that the parameters can be an argument of a compiled function.
         sweeps = {"num_sweeps": choices.num_sweeps} if choices.num_sweeps > 1 else {}
-        parameters = sampler.parameters | sweeps | {"stamp": model.stamp}
+        parameters = kernel.each_part(sampler.parameters | {"moves": moves}, "settled")
+        parameters |= sweeps | {"stamp": model.stamp, "reference": reference}
         return AdaptationResults(*_in_callers_precision((state, parameters))), tuned.info
 
     return AdaptationAlgorithm(run)  # type: ignore[arg-type]

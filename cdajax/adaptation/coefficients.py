@@ -129,7 +129,7 @@ def _tune_within_mode(
     del survey  # four arrays of length n, which only a hard posterior needs again
     gibbs = Gibbs(jax.device_put(calibration), options.num_sweeps)
     moves = CoefficientMoves(gibbs, lines=tails.lines(calibration, tails.is_missed | tails.is_heavy))
-    sampler = Sampler(cda.as_top_level_api, jax.device_put(model), {"judge": judge, "moves": moves})
+    sampler = Sampler(cda.as_top_level_api, jax.device_put(model.bare()), {"judge": judge, "moves": moves})
     is_shared = chains <= _MOST_SHARED_CHAINS and len(model.names) <= _MOST_SHARED_COLUMNS
     width = max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS
     starts = dispersed_starts(model, start_key, width, most_modes=1, first=position)

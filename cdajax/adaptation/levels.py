@@ -145,7 +145,7 @@ def _run_window(
 
 def tune(model: Model, key: Array, position: Position | None, num_steps: int) -> Tuned:
     """Tune on one chain, from `position`. Chains that start afresh then discard a quarter of `num_steps`."""
-    fit, on_device = model.approximation, jax.device_put(model)
+    fit, on_device = model.approximation, jax.device_put(model.bare())
     if fit.sample is not None:  # a level's surrogate needs all its rows
         fit = refit(model, fit, fit.theta, fit.log_sds)
     calibration, scale = jax.device_put(calibrate_levels(model, fit)), fit.joint_scale()

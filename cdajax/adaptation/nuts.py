@@ -146,7 +146,7 @@ def plan_nuts(
         is_shared = len(model.names) >= 32 if model.groups else entries > _CACHED_ENTRIES
         vectorize = jax.default_backend() != "cpu" or is_shared
     on_host = find_coordinates(model, centered)
-    data, coordinates = jax.device_put((model, on_host))
+    data, coordinates = jax.device_put((model.bare(), on_host))
     columns = None if model.groups or entries > 20 * _CACHED_ENTRIES else map_rows(jnp.transpose, data.rows.design)
     start = _join(data, coordinates, model.initial_position())
     if dense_mass and len(start) > _MOST_DENSE_UNKNOWNS:

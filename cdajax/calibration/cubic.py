@@ -9,6 +9,7 @@ import numpy as np
 from cdajax.models import Model, Rows, likelihood
 from cdajax.models.host_passes import reduce_on_host
 from cdajax.runtime.arrays import Leaf, gather, slices
+from cdajax.runtime.products import times
 from cdajax.terms import Design
 from cdajax.terms.base import from_entries
 
@@ -33,11 +34,12 @@ class Cubic(NamedTuple):
         packed = np.where(a <= b, packed / repeats / 6, 0)
         return cls(tuple(np.ascontiguousarray(packed[own, b >= own.start]) for own in slices(len(third), _BAND)))
 
-    def at(self, whitened: Leaf) -> Leaf:
+    def terms(self, whitened: Leaf) -> list[Leaf]:
+        """Return vectors whose entries add up to the polynomial."""
         b, c = np.array(np.triu_indices(len(whitened)), np.int32)
         pairs, owns = gather(whitened, b) * gather(whitened, c), slices(len(whitened), _BAND)
-        products = (whitened[own] @ band for own, band in zip(owns, self.bands, strict=True))
-        return sum((product * pairs[-len(product) :]).sum() for product in products)
+        products = (times(band.T, whitened[own]) for own, band in zip(owns, self.bands, strict=True))
+        return [product * pairs[-len(product) :] for product in products]
 
 
 def _is_sparse(design: Design) -> np.ndarray:

@@ -16,13 +16,12 @@ from cdajax.calibration.allowances import Allowances, allow
 from cdajax.calibration.curvature import Curvature
 from cdajax.calibration.tickets import issue_tickets
 from cdajax.models import Approximation, Model, Rows, Unknowns, packed
+from cdajax.random.poisson import room_for
 from cdajax.runtime.arithmetic import stored
 from cdajax.runtime.arrays import Leaf, host_blocks
 
 # A higher factor keeps more rows. A lower one loses more of their information, and more steps to the correction.
 FACTOR = 6.0
-# A Poisson count lies within this many standard deviations of its mean, but for less than float64 can resolve.
-_WIDEST = 8.5
 _LEAST_RISK = 1e-3  # as a share of the mean
 
 
@@ -102,7 +101,7 @@ def build_envelope(model: Model, fit: Approximation, curvature: Curvature, facto
         tickets[block] = order[tickets[block]]
 
     total = worth * num_tickets
-    capacity = math.ceil(total + _WIDEST * total**0.5 + 2 * _WIDEST)
+    capacity = math.ceil(room_for(total))
     return Envelope(
         heavy=np.flatnonzero(~is_light).astype(np.int32),
         tickets=tickets,
@@ -111,7 +110,7 @@ def build_envelope(model: Model, fit: Approximation, curvature: Curvature, facto
         packed=packed.pack(jax.device_get(model.rows), counts, total),
         strata=strata,
         edges=np.append(0, np.bincount(stratum, counts, len(strata)).cumsum()).astype(np.uint32),
-        chances=pdtr(np.arange(max(math.floor(total - _WIDEST * total**0.5), 0), capacity), total),
+        chances=pdtr(np.arange(max(math.floor(2 * total - capacity), 0), capacity), total),
         allowances=allowances,
         factor=np.float64(factor),
         growth=growth,

@@ -10,6 +10,7 @@ from cdajax.models import Model, Rows, likelihood
 from cdajax.models.differences import loss_rise
 from cdajax.models.likelihood import Quadratic
 from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.products import add_all, times
 
 
 class Expansion(NamedTuple):
@@ -38,10 +39,9 @@ class Expansion(NamedTuple):
         """Return the function at θ = `center` + `change`."""
         if self.rows is None:
             return loss_rise(model, model.rows, self.center, change, self.baseline)
-        whitened = self.whitening @ change
-        expanded = whitened @ (self.gradient + self.hessian @ whitened / 2)
-        if self.third is not None:
-            expanded += self.third.at(whitened)
+        whitened = times(self.whitening, change)
+        quadratic = whitened * (self.gradient + times(self.hessian, whitened) / 2)
+        expanded = add_all(quadratic, *([] if self.third is None else self.third.terms(whitened)))
         return loss_rise(model, self.rows, self.center, change, self.baseline) + expanded
 
 

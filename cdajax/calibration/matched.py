@@ -22,6 +22,7 @@ from cdajax.runtime.arrays import Leaf, namespace
 from cdajax.runtime.elementwise import apply, elementwise
 from cdajax.runtime.linear_algebra import cholesky, solve_triangular
 from cdajax.runtime.manual_axes import call_locally
+from cdajax.runtime.products import add_all, times
 
 _MOST_LEVERAGE = 5.0
 _MOST_RELAXATION = 0.5
@@ -54,10 +55,17 @@ class Calibration:
     stamp: Stamp
     latent: Latent = field(metadata={"static": True})
 
+    def _terms(self, whitened: Array) -> tuple[Array, Array]:
+        rows = self.shape * apply(self.latent.excess, self.tilt, times(self.design, whitened.T).T)
+        return rows, whitened * (self.gradient + times(self.precision, whitened.T).T / 2)
+
     def surrogate_loss(self, whitened: Array) -> Array:
         """Return the loss at u, or on the host at each row of a matrix of them."""
-        rows = self.shape * apply(self.latent.excess, self.tilt, (self.design @ whitened.T).T)
-        return rows.sum(-1) + (whitened * (self.gradient + (self.precision @ whitened.T).T / 2)).sum(-1)
+        rows, quadratic = self._terms(whitened)
+        return rows.sum(-1) + quadratic.sum(-1)
+
+    def surrogate_rise(self, old: Array, new: Array) -> Array:
+        return add_all(*(after - before for before, after in zip(self._terms(old), self._terms(new), strict=True)))
 
 
 @checked

@@ -40,12 +40,12 @@ def format_table(table: Any) -> str:
     return "\n".join([shown.to_string(index=False), *notes])
 
 
-def _write(table: Any, folder: Path) -> None:
+def write_comparison(table: Any, folder: Path) -> None:
     from matplotlib.figure import Figure
 
     cells = table.map(lambda value: as_spreadsheet_text(value) if isinstance(value, str) else value)
     figure = cdajax.plot_efficiency(table, Figure())
-    with replacing(folder / "compare.csv") as partial:
+    with replacing(folder / "compare.csv", makes_folder=True) as partial:
         cells.to_csv(partial, index=False, quoting=csv.QUOTE_NONNUMERIC)  # some spreadsheets cut cells at a ;
     with replacing(folder / "efficiency.png") as partial:
         figure.savefig(partial, format="png", dpi=150)
@@ -70,6 +70,6 @@ def compare(
     keywords = study.model_dump(include={"chains", "seeds", "draws", "warmup", "reference", "save_draws"})
     table = cdajax.compare(load_model(study), samplers, folder=folder / "cells", **keywords)
     print(format_table(table), flush=True)
-    _write(table, folder)
+    write_comparison(table, folder)
     if (table["status"] == "failed").all():
         raise typer.Exit(1)

@@ -2,11 +2,15 @@
 
 import platform
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 import cdajax
+from cdajax.commands.benchmark import measure_chains
+from cdajax.commands.fit import check_folder
+from cdajax.errors import InputError
 
 _ROWS, _EVENTS = 100_000, (40, 12)
 # A correct sampler exceeds this in under one run in ten thousand.
@@ -53,12 +57,26 @@ def _check_fit(dtype: str, chains: int) -> bool:
     return is_right
 
 
-def doctor() -> None:
+def doctor(
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Then measure CDA and NUTS against the number of chains.")
+    ] = False,
+    chains: Annotated[
+        list[int] | None, typer.Option(min=1, help="A number of chains for --benchmark. Repeat it for more.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The folder for the benchmark's table and plot.")] = Path(
+        "cdajax-benchmark"
+    ),
+) -> None:
     """List the devices, and check and time a small fit on them. The status is 1 if a fit is wrong."""
     import jax
 
     from cdajax.sampling.result import versions
 
+    if benchmark:
+        check_folder(out)
+    elif chains:
+        raise InputError("--chains is for the benchmark. Add --benchmark.")
     packages = ", ".join(f"{name.removesuffix('_version')} {number}" for name, number in versions().items())
     print(f"Python {platform.python_version()}, {packages}")
     for device in jax.devices():
@@ -71,4 +89,6 @@ def doctor() -> None:
         print("JAX sees no accelerator. If this machine has one, install cdajax[cuda] or cdajax[tpu].")
     dtypes = ["float32"] if jax.default_backend() == "tpu" else ["float64", "float32"]
     if not all([_check_fit(dtype, 16 * jax.device_count()) for dtype in dtypes]):
+        raise typer.Exit(1)
+    if benchmark and (measure_chains(out, chains)["status"] == "failed").all():
         raise typer.Exit(1)

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -19,7 +20,13 @@ if TYPE_CHECKING:
     from cdajax.commands.job import Job
 
 _HEARTBEAT_SECONDS = 30
-_LOST_PEER = re.compile(r"gloo|connection (closed|reset|refused)|socket closed|heartbeat|unavailable|remote", re.I)
+# The libraries through which hosts talk, and what they say when one has gone.
+_LOST_PEER = re.compile(
+    r"(?=.*(gloo|nccl|coordination))"
+    r"(?=.*(connection (closed|reset|refused)|socket closed|broken pipe|timed out|heartbeat|remote process))",
+    re.I | re.S,
+)
+_STOPPED = "cdajax: stopped. Run the same command to go on."
 
 
 @contextmanager
@@ -35,7 +42,7 @@ def requeueing() -> Iterator[None]:
     except (KeyboardInterrupt, SystemExit) as error:
         if getattr(error, "code", REQUEUE_STATUS) != REQUEUE_STATUS:
             raise
-        print("cdajax: stopped. Run the same command to go on.", file=sys.stderr, flush=True)
+        print(_STOPPED, file=sys.stderr, flush=True)
         raise SystemExit(REQUEUE_STATUS) from None
     finally:
         for number, handler in previous.items():
@@ -82,25 +89,62 @@ def _connection(job: "Job") -> dict[str, Any] | None:
     return given
 
 
-def _exit_at_once(error: BaseException) -> None:
-    """Leave without JAX's farewell, which waits for hosts that may be gone."""
-    status: Any = error.code if isinstance(error, SystemExit) else REQUEUE_STATUS
+def _has_lost_a_peer(error: BaseException) -> bool:
+    """Older versions of JAX raise some of XLA's errors as a `ValueError`."""
+    return isinstance(error, RuntimeError | ValueError) and _LOST_PEER.search(str(error)) is not None
+
+
+def exit_status(error: BaseException) -> Any:
+    if isinstance(error, SystemExit):
+        return error.code
     if isinstance(error, InputError):
-        status = 2
+        return 2
+    return REQUEUE_STATUS if isinstance(error, KeyboardInterrupt) else 1
+
+
+def note_status(folder: Path | None, status: Any) -> None:
+    """Leave an empty file named for the status. `srun` reports only the highest, which may be that of a bystander."""
+    if folder is not None:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / str(status)).touch()
+
+
+def _leave_together() -> None:
+    """Wait for the other hosts, since JAX aborts any that outlive the first. Some may be gone, so give up in time."""
+    import jax
+
+    for number in SCHEDULER_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    farewell = threading.Thread(target=jax.distributed.shutdown, daemon=True)
+    farewell.start()
+    farewell.join(_HEARTBEAT_SECONDS)
+
+
+def _exit_from_hosts(error: BaseException, status_folder: Path | None) -> None:
+    """End the process at once: Python's own exit would wait for hosts that may be gone."""
+    status, is_lost = exit_status(error), False
+    if isinstance(error, InputError):
         print(f"Error: {printable(str(error))}", file=sys.stderr)
-    elif isinstance(error, Exception) and not _LOST_PEER.search(str(error)):
-        status = 1
+    elif is_lost := _has_lost_a_peer(error):
+        status = REQUEUE_STATUS
+        print(f"cdajax: lost another host: {printable(str(error))}", file=sys.stderr)
+    elif isinstance(error, Exception):
         traceback.print_exception(error)
-    else:
-        lost = "lost another host, and " if isinstance(error, Exception) else ""
-        print(f"cdajax: {lost}stopped. Run the same command to go on.", file=sys.stderr)
+    if status == REQUEUE_STATUS:
+        print(_STOPPED, file=sys.stderr)
     sys.stdout.flush()
     sys.stderr.flush()
-    os._exit(status)
+    note_status(status_folder, status)
+    try:
+        if status == REQUEUE_STATUS and not is_lost:
+            _leave_together()
+    finally:
+        os._exit(status)
 
 
 @contextmanager
-def joined(job: "Job") -> Iterator[None]:
+def joined(job: "Job", status_folder: Path | None = None) -> Iterator[None]:
     """Connect to the job's other hosts, if it has any, until the block ends."""
     connection = _connection(job)
     if connection is None:
@@ -113,5 +157,5 @@ def joined(job: "Job") -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        _exit_at_once(error)
+        _exit_from_hosts(error, status_folder)
     jax.distributed.shutdown()

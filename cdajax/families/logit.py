@@ -21,14 +21,14 @@ def _magnitude(eta: Array) -> Array:
 
 def loss(eta: Array, y: Array, size: Array) -> Array:
     """Return size·log(1 + e^η) − yη, without cancellation in either tail."""
-    return size * log1p(jnp.exp(-_magnitude(eta))) + eta * jnp.where(eta >= 0, size - y, -y)
+    return size * log1p(jnp.exp(-_magnitude(eta))) + eta * (jnp.where(eta >= 0, size, 0) - y)
 
 
 def derivatives(eta: Array, y: Array, size: Array) -> Derivatives:
     odds = jnp.exp(-_magnitude(eta))
     rarer = odds / (1 + odds)
     curvature = size * rarer * (1 - rarer)
-    slope = jnp.where(eta >= 0, (size - y) - size * rarer, size * rarer - y)
+    slope = (jnp.where(eta >= 0, size, 0) - y) + size * jnp.where(eta >= 0, -rarer, rarer)
     third = curvature * jnp.where(eta >= 0, 2 * rarer - 1, 1 - 2 * rarer)
     return Derivatives(slope, curvature, third, size * rarer)
 

@@ -6,17 +6,20 @@ moves propose. Both are pytrees of all that warm-up froze for them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cdajax.errors import InputError
 from cdajax.kernels.steps import accept
-from cdajax.models import Model, Stamp, Unknowns
+from cdajax.models import Approximation, Model, Stamp, Unknowns
 from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.uniform import without_uniform_arrays
 
 Flag: TypeAlias = bool | Array
 
@@ -54,6 +57,8 @@ class Info(NamedTuple):
         The mean over the levels of all groups, or the rate of a move that takes all effects together.
     mode
         If the posterior has several modes: the one that the chain is now in, with 0 for the heaviest.
+    is_invalid
+        For a model from `Model.given`: whether the step was rejected because its prior or offset is not valid.
     """
 
     acceptance_rate: Leaf = None
@@ -64,6 +69,7 @@ class Info(NamedTuple):
     leapfrog_acceptance_rate: Leaf = None
     level_acceptance_rate: Leaf = None
     mode: Leaf = None
+    is_invalid: Leaf = None
 
     def then(self, later: "Info") -> "Info":
         """Add a further move of the same step."""
@@ -96,6 +102,10 @@ class Part:
         """Return the part's own arrays that are split over devices as the rows are."""
         return []
 
+    def settled(self) -> Self:
+        """Return the tuned part with its counts `Fixed`. Until then they are traced, so that pilots share a program."""
+        return self
+
 
 class Judge(Part, ABC):
     """A way to read the likelihood, at points whose θ is measured from `origin`."""
@@ -125,12 +135,25 @@ class Judge(Part, ABC):
 
 class Move(Part, ABC):
     is_prelude = False  # if so, it comes before the others, and leaves them the keys that they would have without it
+    suits_any_offset = False  # if so, a regression keeps it when its offset is given
 
     @abstractmethod
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         """Make the move. It has `key`, which is from `fast_key`, and all its branches to itself."""
 
-    def suited_to(self, same: Stamp) -> "Move":
+    def prepared(self, model: Model) -> "Move":
+        """Do ahead what every step would do alike. XLA moves such work out of a loop only on a CPU."""
+        return self
+
+    def referred_to(self, model: Model, fit: Approximation) -> "Move":
+        """Add, on the host, whatever `squeezed` needs."""
+        return self
+
+    def squeezed(self, squeeze: Array) -> "Move":
+        """Return the move for another prior, under which a typical change in θ is `squeeze` @ an old one."""
+        return self
+
+    def suited_to(self, model: Model, same: Stamp) -> "Move | None":
         """Return the move to make in place of this one, on a model that may differ as in `check`."""
         return self
 
@@ -155,6 +178,8 @@ def repeat(
     count: Leaf, body: Callable[[Array, Point], tuple[Point, Info]], point: Point, join: Callable[..., Info] = Info.then
 ) -> tuple[Point, Info]:
     """Make the move ``body(number, point)`` `count` times."""
+    if isinstance(count, int | np.integer) and count == 1:
+        return body(jnp.int32(0), point)
     body = jax.jit(body)  # so that it is traced once, for its shapes and for the loop
 
     def once_more(number: Array, carry: tuple[Point, Info]) -> tuple[Point, Info]:
@@ -163,3 +188,23 @@ def repeat(
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(body, jnp.int32(0), point)[1])
     return lax.fori_loop(0, count, once_more, (point, nothing))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_chain(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_chain.def_vmap
+def _over_chains(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_chain(flags.any()), False
+
+
+def only_if(flag: Flag, body: Callable[[Model], tuple[Point, Info]], model: Model, point: Point) -> tuple[Point, Info]:
+    """Make the move ``body(model)`` if `flag` holds. Under `vmap` it costs nothing unless some chain makes it."""
+    if isinstance(flag, bool):
+        return body(model) if flag else (point, Info())
+    leaves, restore = without_uniform_arrays(model)
+    run = jax.jit(lambda: body(restore(leaves)))  # so that it is traced once, for its shapes and for the branch
+    still = point, jax.tree.map(jnp.zeros_like, jax.eval_shape(run)[1])
+    return lax.cond(_in_any_chain(flag), lambda: jax.tree.map(partial(jnp.where, flag), run(), still), lambda: still)

@@ -13,10 +13,13 @@ from jax import Array, lax
 
 from cdajax.models import Model
 from cdajax.random.streams import as_key, key_words, substream
+from cdajax.runtime.platforms import on_accelerator
 
 _LONGEST_STRETCH = 1000
 # The C library keeps buffers up to this size for reuse. Larger ones are fresh memory each time, which is slow to touch.
 _STRETCH_BYTES = 2**25
+# On an accelerator the host looks at the count only once in a run of so many steps. The last run skips its spare ones.
+_RUN = 32
 # Statistics that add up over the steps of a draw, so that thinning hides none of them.
 COUNTED = {"broken_bounds"}
 
@@ -37,6 +40,10 @@ class Sampler:
     settings: tuple[tuple[str, Any], ...] = field(default=(), metadata={"static": True})
     vectorize: bool = field(default=True, metadata={"static": True})
     threaded: bool = field(default=True, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, Model):  # JAX also builds trees of placeholders
+            object.__setattr__(self, "model", self.model.bare())
 
     def algorithm(self) -> SamplingAlgorithm:
         return self.factory(self.model, **self.parameters, **dict(self.settings))
@@ -110,25 +117,39 @@ def advance(
     no draw. Only `length` and `keep` (the variables to store; None for all) are compiled in.
     """
 
-    @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def step(sampler: Sampler, number: Array, states: Any) -> tuple[Any, dict[str, Array], dict[str, Array]]:
-        one = lambda key, state: sampler.algorithm().step(substream(key, number), state)  # noqa: E731
-        states, info = sampler.over_chains(one, keys, states)
-        stats = {name: value for name, value in info._asdict().items() if getattr(value, "ndim", 0) == 1}
-        return states, jax.vmap(sampler.model.variables)(states.position), stats
+    algorithm, total, in_runs = sampler.algorithm(), count * thin, on_accelerator()
 
-    def kept(values: dict[str, Array]) -> dict[str, Array]:
-        return {name: value for name, value in values.items() if keep is None or name in keep}
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def step(number: Array, states: Any) -> tuple[Any, dict[str, Array]]:
+        one = lambda key, state: algorithm.step(substream(key, number), state)  # noqa: E731
+        states, info = sampler.over_chains(one, keys, states)
+        return states, {name: value for name, value in info._asdict().items() if getattr(value, "ndim", 0) == 1}
+
+    def kept(states: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+        values = jax.vmap(sampler.model.variables)(states.position)
+        return values, {name: value for name, value in values.items() if keep is None or name in keep}
 
     def one_step(index: Array, stretch: Stretch) -> Stretch:
-        states, values, stats = step(sampler, first + index, stretch.states)
-        # Each step overwrites its draw's slot, so the last of every `thin` steps is the one that stays.
-        store = lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, index // thin, 0)  # noqa: E731
+        slot, is_due = index // thin, index < total
+        before = jax.tree.map(lambda buffer: lax.dynamic_index_in_dim(buffer, slot, keepdims=False), stretch.stats)
+        if in_runs:
+            states, stats = lax.cond(is_due, partial(step, first + index), lambda same: (same, before), stretch.states)
+        else:
+            states, stats = step(first + index, stretch.states)
         for name in COUNTED.intersection(stats):
-            stats[name] += lax.dynamic_index_in_dim(stretch.stats[name], index // thin, keepdims=False)
-        draws, stats = jax.tree.map(store, (stretch.draws, stretch.stats), (kept(values), stats))
-        return Stretch(states, draws, stats, stretch.moments.including(values))
+            stats[name] += jnp.where(is_due, before[name], 0) if in_runs else before[name]
+        values, draws = kept(states)
+        moments = stretch.moments.including(values)
+        if in_runs:
+            moments = jax.tree.map(partial(jnp.where, is_due), moments, stretch.moments)
+        # Each step overwrites its draw's slot, so the last of every `thin` steps is the one that stays.
+        store = lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, slot, 0)  # noqa: E731
+        return Stretch(states, *jax.tree.map(store, (stretch.draws, stretch.stats), (draws, stats)), moments)
 
-    _, values, stats = jax.eval_shape(step, sampler, first, states)
-    draws, stats = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), (kept(values), stats))
-    return lax.fori_loop(0, count * thin, one_step, Stretch(states, draws, stats, moments or Moments(0, {}, {})))
+    def one_run(number: Array, stretch: Stretch) -> Stretch:
+        return lax.fori_loop(0, _RUN, lambda index, stretch: one_step(number * _RUN + index, stretch), stretch)
+
+    shapes = jax.eval_shape(kept, states)[1], jax.eval_shape(step, first, states)[1]
+    buffers = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), shapes)
+    start = Stretch(states, *buffers, moments or Moments(0, {}, {}))
+    return lax.fori_loop(0, -(-total // _RUN), one_run, start) if in_runs else lax.fori_loop(0, total, one_step, start)

@@ -16,6 +16,7 @@ from cdajax.kernels.chains import Moments, Sampler, Stretch, advance
 from cdajax.runtime.compiler import jit_for_cpu
 from cdajax.runtime.linear_algebra import CAN_HANG, batched_lapack_calls
 from cdajax.runtime.meanwhile import before_compiling
+from cdajax.runtime.platforms import on_accelerator
 from cdajax.runtime.threads import count_cores, together
 
 _MOST_LONE_CHAINS = 4  # to a thread
@@ -59,8 +60,8 @@ def _on_host(function: Any, *trees: Any) -> Any:
 
 def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any) -> Stretch:
     """Do what `advance` does with the same arguments, with as many threads as there are cores."""
-    (*steps, moments), count, device = arguments, arguments[1], jax.default_device.value
-    if getattr(device, "platform", device or jax.default_backend()) != "cpu":
+    (*steps, moments), count = arguments, arguments[1]
+    if on_accelerator():
         before_compiling(partial(advance.lower, sampler, keys, states, *arguments))
         return advance(sampler, keys, states, *arguments)
     threads = count_lanes(len(keys)) if sampler.threaded else 1

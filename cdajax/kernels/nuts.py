@@ -13,7 +13,8 @@ from jax import Array
 from cdajax.models import Model, Position, Unknowns
 from cdajax.models.differences import loss_rise
 from cdajax.runtime.arrays import Leaf, matmul, namespace
-from cdajax.terms import Design, map_rows, times
+from cdajax.runtime.products import times
+from cdajax.terms import Design, map_rows
 
 
 class NUTSState(NamedTuple):

@@ -14,14 +14,11 @@ from jax import Array
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec as Spec
 
+from cdajax.runtime.arrays import is_traced
 from cdajax.runtime.manual_axes import call_locally, varying_axes
 
 # ``(shared, own)``: what all chains have in common, and what is one chain's. Both are pytrees of arrays.
 Method = Callable[[Any, Any], Any]
-
-
-def _is_traced(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer)
 
 
 def _partitioned(method: Method, depth: int, shared: Any, own: Any) -> Any:
@@ -72,7 +69,7 @@ def _by_device_under_vmap(method: Method, depth: int = 0) -> Method:
 def shardable(build: Callable[..., SamplingAlgorithm], *args: Any, **parameters: Any) -> SamplingAlgorithm:
     """Return ``build(*args, **parameters)``, fit for `pmap`, `shard_map` and a sharded `jit`."""
     leaves, structure = jax.tree.flatten((args, parameters))
-    traced = {place: leaf for place, leaf in enumerate(leaves) if _is_traced(leaf)}
+    traced = {place: leaf for place, leaf in enumerate(leaves) if is_traced(leaf)}
     algorithm: Any = None if varying_axes(traced) else build(*args, **parameters)
 
     def rebuild(traced: dict[int, Array]) -> SamplingAlgorithm:
@@ -83,7 +80,7 @@ def shardable(build: Callable[..., SamplingAlgorithm], *args: Any, **parameters:
         bound = jax.jit(lambda traced, own: method(rebuild(traced), own))
         if varying_axes((traced, own)):
             return call_locally(bound, traced, own)
-        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(own) if _is_traced(leaf)]
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(own) if is_traced(leaf)]
         may_be_sharded = any(jax.device_count() > 1 or mesh.explicit_axes for mesh in meshes)
         if jax.sharding.get_abstract_mesh().manual_axes or not may_be_sharded:
             return method(algorithm, own)

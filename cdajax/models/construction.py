@@ -8,9 +8,10 @@ import numpy as np
 
 from cdajax.models.duplicates import find_duplicates
 from cdajax.models.model import Description, Model, Origin
-from cdajax.models.observations import Observations
-from cdajax.models.priors.coefficients import Flat, resolve_prior
+from cdajax.models.observations import Observations, log_of_exposure
+from cdajax.models.priors.coefficients import Flat
 from cdajax.models.priors.propriety import check_proper, check_sds_proper
+from cdajax.models.priors.resolution import resolve_prior
 from cdajax.models.priors.scales import resolve_group_prior
 from cdajax.models.rows import Rows
 from cdajax.runtime.arrays import aligned_copy, release_pages
@@ -43,7 +44,7 @@ def build_model(
     observations: Observations, groups: Sequence[Term], levels: Mapping[str, list], prior: Any, group_prior: Any
 ) -> Model:
     """Merge equal rows, standardise the columns and attach the priors. `levels` holds each group's labels."""
-    design, names, y, size, offset, tally, (family_name, family), _ = observations
+    design, names, y, size, offset, tally, (family_name, family), given = observations
     rows, origin = _merged(Rows(design, y, size, offset, tuple(groups)))
     groups = sorted(rows.groups, key=lambda term: term.count)
     sd_prior, sd_texts = resolve_group_prior(group_prior, [term.name for term in groups])
@@ -67,4 +68,8 @@ def build_model(
     priors += tuple((f"sd_{term.name}", text) for term, text in zip(groups, sd_texts, strict=True))
     description = Description(family_name, family.link, len(y), float(rows.y.sum()), priors, levels)
     arrays = rows, standard_prior, scaling.to_user(), scaling.from_user(), tally, sd_prior
-    return Model(*arrays, family, names, description, origin)
+    log_exposure = None
+    if "exposure" in given:
+        is_all = origin is None and "offset" not in given
+        log_exposure = rows.offset if is_all else log_of_exposure(given["exposure"])
+    return Model(*arrays, family, names, description, origin, log_exposure)

@@ -16,6 +16,8 @@ from cdajax.families.base import Family
 from cdajax.models.likelihood import row_terms, total_loss
 from cdajax.models.model import Model
 from cdajax.models.rows import Rows, sum_over_rows
+from cdajax.runtime.platforms import on_accelerator
+from cdajax.runtime.products import is_written_out
 
 # Up to this length, five Gauss-Legendre nodes integrate every family's slope to float32's precision.
 _SHORT = 1.0
@@ -26,14 +28,22 @@ _ROUNDING_UNITS = 64
 
 def _integrate(slope: Callable[[Array], Array], dtype: np.dtype) -> Array:
     """Return the integral of `slope` from 0 to 1."""
+    if on_accelerator():
+        slope = jax.jit(slope)
+        return sum(
+            weight / 2 * slope((node + 1) / 2) for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True)
+        )  # type: ignore[return-value]
     values = jax.vmap(slope)(jnp.asarray((_NODES + 1) / 2, dtype))
     return jnp.matmul(jnp.asarray(_WEIGHTS / 2, dtype), values, precision="highest")
 
 
 def _arguments(rows: Rows, center: Array, *changes: Array) -> list[list[Array]]:
     """Return what the family's functions take of `center` (η, then any log dispersion), and each change in that."""
-    points, width = jnp.stack([center, *changes]), rows.design.count
-    eta, *moves = rows.design.predictor(points[:, :width].T).T
+    points, width = [center, *changes], rows.design.count
+    if is_written_out(width):
+        eta, *moves = (rows.design.predictor(point[:width]) for point in points)
+    else:
+        eta, *moves = rows.design.predictor(jnp.stack(points)[:, :width].T).T
     etas = eta if rows.offset is None else eta + rows.offset, *moves
     return [[eta, *point[width:]] for eta, point in zip(etas, points, strict=True)]
 
@@ -107,3 +117,12 @@ def loss_rise(
 
     rise = sum_over_rows(of_block, rows, in_blocks=in_blocks) + _shared_rise(model, center, fixed)
     return rise + (total - lax.stop_gradient(total))  # the gradient needs no such care
+
+
+def loss_change(model: Model, center: Array, old: Array, new: Array) -> Array:
+    """Return the rise in the loss from `center` + `old` to `center` + `new`, in one pass over the rows."""
+
+    def of_block(block: Rows) -> Array:
+        return _row_changes(model.family, block, *_arguments(block, center, old, new)).sum()
+
+    return sum_over_rows(of_block, model.rows) + (_shared_rise(model, center, new) - _shared_rise(model, center, old))

@@ -94,13 +94,18 @@ def total_loss(family: Family, rows: Rows, theta: Array, *, in_blocks: bool = Tr
 
     @partial(loss.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Rows, Array], tangents: tuple[Rows, Array]) -> tuple[Array, Array]:
-        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
-            raise NotImplementedError("A cdajax log density can be differentiated in the position, not in the data.")
-        rows, theta = primals
+        (rows, theta), (of_rows, of_theta) = primals, tangents
+        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(of_rows._replace(offset=None))):
+            raise NotImplementedError("A cdajax log density has no derivative in the data, other than the offset.")
+        of_theta = jnp.zeros_like(theta) if isinstance(of_theta, SymbolicZero) else of_theta
+        if not isinstance(of_rows.offset, SymbolicZero | None):
+            terms = row_terms(family, rows, theta)
+            value, gradient = _loss_and_gradient(rows, terms)
+            return value, (gradient * of_theta).sum() + (terms.derivatives.slope * of_rows.offset).sum()
         value, gradient = sum_over_rows(
             lambda block: _loss_and_gradient(block, row_terms(family, block, theta)), rows, in_blocks=in_blocks
         )
-        return value, (gradient * tangents[1]).sum()
+        return value, (gradient * of_theta).sum()
 
     return loss(jax.tree.map(jnp.asarray, rows), theta)
 

@@ -1,5 +1,6 @@
 """A model: rows, terms and priors."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from cdajax.errors import InputError
 from cdajax.families.base import Family
-from cdajax.models import likelihood
+from cdajax.models import conditioning, likelihood
 from cdajax.models.approximation import laplace, variational
 from cdajax.models.approximation.normal import Approximation, Unknowns
 from cdajax.models.likelihood import Quadratic
-from cdajax.models.priors.coefficients import StandardPrior
+from cdajax.models.priors.coefficients import Prior, StandardPrior
 from cdajax.models.priors.scales import SdPrior
 from cdajax.models.rows import Rows
 from cdajax.models.stamps import Shape, Stamp, checksum, register_stamped
@@ -25,6 +27,7 @@ from cdajax.runtime.arrays import Leaf, matmul, namespace
 from cdajax.runtime.elementwise import apply
 from cdajax.runtime.forks import check_not_forked
 from cdajax.runtime.linear_algebra import solve
+from cdajax.runtime.products import times
 from cdajax.terms import Levels, Term
 
 Position = dict[str, Array]
@@ -57,9 +60,9 @@ class Description:
 class Model:
     """Rows of data and a list of terms, with their priors. Build one with `from_formula` or `from_arrays`.
 
-    Its public parts are `names`, `logdensity_fn` and `initial_position`. A *position* is ``{"beta": (p,)}`` in the
-    units of the columns, with a scalar ``"log_dispersion"`` if the family has one, and a scalar ``"log_sd_g"`` and a
-    vector ``"u_g"`` for each group term g. A model is a pytree. Its arrays are NumPy's float64, and take JAX's
+    Its public parts are `names`, `logdensity_fn`, `initial_position` and `given`. A *position* is ``{"beta": (p,)}`` in
+    the units of the columns, with a scalar ``"log_dispersion"`` if the family has one, and a scalar ``"log_sd_g"`` and
+    a vector ``"u_g"`` for each group term g. A model is a pytree. Its arrays are NumPy's float64, and take JAX's
     precision where they are used.
 
     Examples
@@ -80,6 +83,8 @@ class Model:
     names: tuple[str, ...]
     description: Any = None
     origin: Origin | None = None
+    log_exposure: Leaf = None  # for each of the user's rows
+    merged_into: Leaf = None  # if `given` has undone a merging: the row that each had gone into
 
     def __repr__(self) -> str:
         groups = ", ".join(f"{term.name} ({term.count:,} levels)" for term in self.groups)
@@ -114,6 +119,51 @@ class Model:
         positions = self.unflatten(self.approximation.scatter(np.random.default_rng(0), chains=1, width=0.0))
         return {name: jnp.asarray(values[0]) for name, values in positions.items()}
 
+    def given(self, *, prior: Prior | None = None, offset: ArrayLike | None = None) -> "Model":
+        """Return the model with another prior on its coefficients, another offset, or both.
+
+        The values may be traced, so this is the way to make `cdajax.cda` one block of a larger sampler. The kernel
+        needs no new warm-up.
+
+        Parameters
+        ----------
+        prior
+            A `Normal`, `MultivariateNormal`, `StudentT` or `Flat`.
+        offset : (n,)
+            One number for each row that the model was built from, in their order. It replaces the model's `offset`,
+            and any `exposure` stays.
+
+        Raises
+        ------
+        InputError
+            If a shape is wrong, or a known value is. A bad value that is traced makes the kernel reject its step, and
+            set ``info.is_invalid``.
+
+        Examples
+        --------
+        >>> import cdajax, jax
+        >>> model = cdajax.from_arrays([[1.0]], [3], family="poisson")
+        >>> def log_density(scale):
+        ...     return model.given(prior=cdajax.Normal(0.0, scale), offset=[-1.0]).logdensity_fn({"beta": [1.0]})
+        >>> float(jax.jit(log_density)(0.5))
+        -3.0
+        """
+        check_not_forked()
+        model = self if prior is None else conditioning.with_prior(self, prior)
+        return model if offset is None else conditioning.with_offset(model, offset)
+
+    def bare(self) -> "Model":
+        """Return the model without what only `given` needs, which would take room and shape a compiled program."""
+        if self.origin is None and self.log_exposure is None:
+            return self
+        model = copy.copy(self)
+        vars(model).update(origin=None, log_exposure=None, stamp=self.stamp)
+        return model
+
+    @cached_property
+    def unmerged_rows(self) -> Rows:
+        return conditioning.unmerged_rows(jax.device_get(self))
+
     def flatten(self, position: Position) -> Unknowns:
         theta = matmul(self.from_user, jnp.asarray(position["beta"]))
         if self.family.dispersion is not None:
@@ -123,7 +173,7 @@ class Model:
 
     def unflatten(self, unknowns: Unknowns) -> Position:
         """Undo `flatten`. There may be a first axis over chains."""
-        position = {"beta": matmul(unknowns.theta[..., : len(self.names)], self.to_user.T)}
+        position = {"beta": times(self.to_user, unknowns.theta[..., : len(self.names)].T).T}
         if self.family.dispersion is not None:
             position["log_dispersion"] = unknowns.theta[..., -1]
         for k, term in enumerate(self.groups):
@@ -208,7 +258,7 @@ class Model:
 
     def with_prior(self, theta: Array, rows: Quadratic) -> Quadratic:
         """Do `expand`, given the expansion of the rows' loss."""
-        precision, pull = self.prior.gaussian(self.prior.mean_precisions(theta))
+        precision, pull = self.prior.gaussian_at(theta)
         value = rows.value + self.shared_loss(theta) - self.prior.logdensity(theta)
         gradient, hessian = rows.gradient + precision @ theta - pull, rows.hessian + precision
         if self.family.dispersion is not None:
@@ -242,5 +292,6 @@ def check_model(model: object) -> None:
         )
 
 
-# The description and the origin stay on the host: they are not traced, and cannot cause a second compilation.
-register_stamped(Model, ["rows", "prior", "to_user", "from_user", "tally", "sd_prior"], ["family", "names"])
+# The description stays on the host: it is not traced, and cannot cause a second compilation.
+_ARRAYS = "rows", "prior", "to_user", "from_user", "tally", "sd_prior", "origin", "log_exposure", "merged_into"
+register_stamped(Model, _ARRAYS, ["family", "names"])

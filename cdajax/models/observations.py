@@ -141,6 +141,11 @@ def _check_outcome(family_name: str, y: np.ndarray, trials: np.ndarray | None, s
         source.refuse("y", y, y > trials, reason)
 
 
+def log_of_exposure(exposure: np.ndarray) -> np.ndarray:
+    """A row with none has no size, so any number serves."""
+    return np.log(np.where(exposure > 0, exposure, 1))
+
+
 def check_observations(
     design: Design, names: tuple[str, ...], y: Any, columns: Mapping[str, Any], chosen: Choice, source: Source
 ) -> Observations:
@@ -168,7 +173,7 @@ def check_observations(
         reason = "but that row has events, which need some exposure. Correct the exposure or drop the row."
         source.refuse("exposure", exposure, (exposure == 0) & (y > 0), reason)
         size = size * (exposure > 0)
-        offset = np.log(np.where(exposure > 0, exposure, 1)) + (0 if offset is None else offset)
+        offset = log_of_exposure(exposure) + (0 if offset is None else offset)
     if not size.any():
         raise InputError("There are no rows to fit: every row has zero weight, trials or exposure.")
     return Observations(design, names, y, size, offset, tally, chosen, given)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cdajax.runtime.arrays import Leaf, leading, namespace
+from cdajax.runtime.arrays import Leaf, gather, leading
+from cdajax.runtime.platforms import on_accelerator
 from cdajax.terms import Design, Term, map_rows
 
 ROW_AXIS = "rows"
@@ -45,7 +46,7 @@ class Rows(NamedTuple):
 
     def look_up(self, table: Array, index: Array) -> Array:
         """Return ``table[index]``, for a table that is laid out over the devices as these rows are."""
-        return namespace(table, index).asarray(table)[index]
+        return gather(table, index)
 
     def full_length(self, table: Array) -> int:
         return len(table)
@@ -82,7 +83,7 @@ class RowShard(Rows):
 
 def _blocks(num_rows: int) -> tuple[int, int]:
     """Return the number and length of the blocks: small enough for a CPU's cache, large enough to fill a GPU."""
-    most = 2048 if jax.default_backend() == "cpu" else 65536
+    most = 65536 if on_accelerator() else 2048
     count = -(-num_rows // most)
     return count, -(-num_rows // count)
 

@@ -15,20 +15,29 @@ from cdajax.runtime.arrays import Leaf, host_blocks
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Shape:
-    """A model's number of rows, the length of its θ, and each group's number of effects."""
+    """A model's number of rows, the length of its θ, and each group's number of effects.
+
+    `given` names what `Model.given` has replaced. If that undid a merging of rows, `merged_rows` is their old number.
+    """
 
     rows: int
     unknowns: int
     groups: tuple[int, ...]
+    given: frozenset[str] = frozenset()
+    merged_rows: int | None = None
 
 
 class Stamp(NamedTuple):
-    """A `checksum` for each part of a model. `rows` covers the outcomes, the family and the design."""
+    """A `checksum` for each part of a model. `rows` covers the outcomes, the family and the design.
+
+    `rows` and `groups` are those of the model as it was built. `offsets` is None unless `Model.given` set them.
+    """
 
     rows: Leaf
     groups: Leaf
     priors: Leaf
     shape: Shape
+    offsets: Leaf = None
 
 
 def contiguous_blocks(leaf: Any) -> Iterator[np.ndarray]:

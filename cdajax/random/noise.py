@@ -2,7 +2,7 @@
 
 Float64 noise comes from SplitMix64 (Steele, Lea and Flood, 2014), a hash of a counter that the key starts at a random
 place. On a CPU, each of JAX's generators takes at least 1.7 times as long. Float32 may have no 64-bit integers, and
-keeps JAX's.
+takes Philox on a CPU and Threefry on an accelerator.
 """
 
 import math
@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
 
 from cdajax.runtime.arithmetic import log, sine, stored
+from cdajax.runtime.platforms import on_accelerator
 
 _STRIDE = 0x9E3779B97F4A7C15
 _ONE_BITS = 0x3FF0000000000000
@@ -36,8 +38,17 @@ def _long_words(key: Array, count: int, first: int = 0) -> Array:
     return split_mix(_mix((words[0] << 32) | words[-1]), first, count)  # hashed, since keys may be neighbours
 
 
+def _threefry(key: Array, count: int, part: int = 0) -> tuple[Array, Array]:
+    first, second = jax.random.key_data(key)
+    return tuple(
+        threefry2x32_p.bind(*jnp.broadcast_arrays(first, second, np.uint32(part), lax.iota(jnp.uint32, count)))
+    )
+
+
 def word_pairs(key: Array, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """Return two vectors of random 32-bit words, from the generator that suits work in `dtype`."""
+    if dtype != jnp.float64 and on_accelerator():
+        return _threefry(key, count)
     if dtype != jnp.float64:
         high, low = jax.random.bits(key, (2, count), jnp.uint32)
         return high, low
@@ -48,6 +59,13 @@ def word_pairs(key: Array, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
 def open_uniforms(key: Array, counts: list[int], dtype: DTypeLike) -> list[Array]:
     """Draw a vector of uniforms for each of `counts`, on a grid that has none of 0, 1/2 and 1."""
     ends = np.cumsum(counts).tolist()
+    if dtype != jnp.float64 and on_accelerator():
+        halves = [
+            half for part in range(0, len(counts), 2) for half in _threefry(key, max(counts[part : part + 2]), part)
+        ]
+        return [
+            ((half[:count] >> 9).astype(dtype) + 0.5) * 2.0**-23 for half, count in zip(halves, counts, strict=False)
+        ]
     if dtype != jnp.float64:
         return jnp.split(stored(jax.random.uniform(key, (ends[-1],), dtype) + jnp.finfo(dtype).eps / 2), ends[:-1])
     words = (_long_words(key, count, end - count) for count, end in zip(counts, ends, strict=True))

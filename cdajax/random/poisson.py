@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.special import pdtr
 
 from cdajax.random.noise import open_uniform
 from cdajax.runtime.arithmetic import stored
+from cdajax.runtime.arrays import gather
 
 RATES = 8 * 2 ** (np.arange(50) / 4)
 _SIDE = 64
+_WIDEST = 8.5  # in standard deviations
 
 
 @cache
@@ -37,3 +40,20 @@ def poisson_at_least(key: Array, least_rate: Array) -> tuple[Array, Array]:
     line = _count(jnp.asarray(table[:, :, -1], least_rate.dtype)[level] <= uniform)
     within = _count(fine[level, line] <= uniform)
     return rates[level], jnp.asarray(lowest)[level] + _SIDE * line + within
+
+
+def room_for(rate: Any) -> Any:
+    """Return a count that a Poisson with this mean exceeds with a chance that float64 cannot resolve."""
+    return rate + _WIDEST * rate**0.5 + 2 * _WIDEST
+
+
+def rates_within(capacity: int) -> np.ndarray:
+    return RATES[room_for(RATES) <= capacity]
+
+
+def poisson_places(key: Array, least_rate: Array, capacity: int) -> tuple[Array, Array]:
+    """Do `poisson_at_least` among `rates_within`, but mark that many of `capacity` places, which takes no sum."""
+    rates, dtype = rates_within(capacity), least_rate.dtype
+    level = sum(((least_rate > rate).astype(jnp.int32) for rate in rates[:-1].tolist()), jnp.int32(0))
+    chances = jnp.asarray(pdtr(np.arange(capacity), rates[:, None]), dtype)
+    return gather(jnp.asarray(rates, dtype), level), gather(chances, level) <= open_uniform(key, (), dtype)

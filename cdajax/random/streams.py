@@ -9,6 +9,20 @@ from jax import Array
 
 from cdajax.random.philox import PHILOX
 from cdajax.runtime.arithmetic import stored
+from cdajax.runtime.platforms import on_accelerator
+
+_BRANCH_FACTORS = np.array([0x9E3779B9, 0x85EBCA6B], np.uint32)
+
+
+def _scrambled(words: Array) -> Array:
+    """Apply a Feistel network on MurmurHash3's finaliser, which is short enough to repeat in each kernel."""
+    first, second = words
+    for constant in np.arange(1, 5, dtype=np.uint32) * _BRANCH_FACTORS[0]:
+        mixed = second + constant
+        mixed = (mixed ^ (mixed >> 16)) * np.uint32(0x85EBCA6B)
+        mixed = (mixed ^ (mixed >> 13)) * np.uint32(0xC2B2AE35)
+        first, second = second, first ^ mixed ^ (mixed >> 16)
+    return as_key(jnp.stack([first, second]))
 
 
 def fast_key(key: Array) -> Array:
@@ -20,7 +34,15 @@ def fast_key(key: Array) -> Array:
     words = jax.random.key_data(key)
     if words.shape == (2,):  # a Threefry key fits Philox as it is, so the hash below need not be a loop either
         key = as_key(words)
+    if on_accelerator() and words.shape == (2,):
+        return _scrambled(words)
     return as_key(stored(jax.random.bits(key, (2,), jnp.uint32)))  # or XLA would hash again for every number drawn
+
+
+def _mapped(key: Array, factors: Any, shifts: Any) -> Array:
+    """Work on each word apart, so that an accelerator needs no kernel for pairs of words."""
+    words = jax.random.key_data(key)
+    return as_key(jnp.stack([words[k] * factors[k] + shifts[k] for k in range(2)]))
 
 
 def substream(key: Array, index: Array | int) -> Array:
@@ -29,7 +51,8 @@ def substream(key: Array, index: Array | int) -> Array:
     Philox gives unrelated streams for any two distinct keys, so this does the job of `fold_in` without its hash, which
     XLA compiles to a dozen scalar kernels. Use it only on a random key, such as one from `fast_key`.
     """
-    return as_key(jax.random.key_data(key) + jnp.asarray(index, jnp.uint32))
+    index = jnp.asarray(index, jnp.uint32)
+    return _mapped(key, (1, 1), (index, index)) if on_accelerator() else as_key(jax.random.key_data(key) + index)
 
 
 def substreams(key: Array, count: int) -> list[Array]:
@@ -39,8 +62,10 @@ def substreams(key: Array, count: int) -> list[Array]:
 
 def branch(key: Array, index: Array | int) -> Array:
     """Return the key of a stream's `index`-th part. Parts can have parts in turn, and substreams, and none meet."""
-    scaled = jax.random.key_data(key) * np.array([0x9E3779B9, 0x85EBCA6B], np.uint32)
-    return as_key(scaled + np.array([0, 1], np.uint32) * jnp.asarray(index, jnp.uint32))
+    index = jnp.asarray(index, jnp.uint32)
+    if on_accelerator():
+        return _mapped(key, _BRANCH_FACTORS, (0, index))
+    return as_key(jax.random.key_data(key) * _BRANCH_FACTORS + np.array([0, 1], np.uint32) * index)
 
 
 def host_generator(key: Array) -> np.random.Generator:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cdajax.runtime.platforms import on_accelerator
+
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _ARCTANH = [1 / (2 * k + 1) for k in range(17)]
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -32,7 +34,7 @@ def sine(x: Array) -> Array:
 
 def log(x: Array) -> Array:
     """Return log(x) for positive, normal x, as e·log 2 + 2 arctanh((m − 1)/(m + 1)) with x = m·2ᵉ and m near 1."""
-    if x.dtype != jnp.float64:
+    if x.dtype != jnp.float64 or on_accelerator():
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
@@ -60,8 +62,10 @@ def stored(x: Array) -> Array:
     """Return `x`, computed once.
 
     XLA copies a chain of cheap operations, however long, into every loop that reads its result. An optimization
-    barrier does not stop that on a CPU, but a division does. An infinite `x` comes back as NaN.
+    barrier does not stop that on a CPU, but a division does. An infinite `x` can come back as NaN.
     """
+    if on_accelerator():
+        return x
     if jnp.issubdtype(x.dtype, jnp.integer):
         return lax.div(x, ((x | 1) != 0).astype(x.dtype))
     return x / (0 * x + 1)

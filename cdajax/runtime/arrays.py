@@ -19,6 +19,10 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
 def matmul(left: Leaf, right: Leaf) -> Leaf:
     return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
 

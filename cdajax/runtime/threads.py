@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from cdajax.runtime.platforms import accelerator_form
+
 _SHARES = 8
 _IS_SHARING = threading.Lock()
 
@@ -44,10 +46,10 @@ def _sharing_cores(threads: int) -> Iterator[None]:
 
 def together(first: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
     """Call the functions at the same time, the first on this thread, and return their results."""
-    is_wide, device = jax.enable_x64.value, jax.default_device.value
+    is_wide, device, form = jax.enable_x64.value, jax.default_device.value, accelerator_form.value
 
     def call(function: Callable[[], Any]) -> Any:
-        with jax.enable_x64(is_wide), jax.default_device(device):  # JAX's settings are each thread's own
+        with jax.enable_x64(is_wide), jax.default_device(device), accelerator_form(form):  # each thread has its own
             return function()
 
     with _sharing_cores(1 + len(others)), ThreadPoolExecutor(max(len(others), 1)) as pool:

@@ -1,6 +1,7 @@
 """A plan's chains on their devices."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,12 @@ from jax import Array
 
 from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError
+from cdajax.kernels.cda import each_part
 from cdajax.kernels.chains import Moments, Stretch, stretch_length
 from cdajax.options import Settings
 from cdajax.random.streams import as_key, key_words
+from cdajax.runtime.platforms import on_accelerator
+from cdajax.sampling.batches import in_batches
 from cdajax.sampling.checkpoints.identity import digest
 from cdajax.sampling.devices import Layout
 from cdajax.sampling.float32 import Frame
@@ -30,21 +34,25 @@ class Chains:
     ) -> None:
         self._plan, self._keep, self._layout, self._frame = plan, settings.keep, layout, frame
         shapes = plan.sampler.model.variable_shapes
-        self._sampler = layout.place(plan.sampler)
-        self._keys = as_key(layout.scatter(key_words(key, settings.chains)))
+        if on_accelerator():
+            sampler = replace(plan.sampler, parameters=each_part(plan.sampler.parameters, "settled"))
+            self._plan = plan._replace(sampler=sampler)
+        self._sampler = layout.place(self._plan.sampler)
         self.length = stretch_length(plan.sampler.model, settings.chains, settings.keep)
 
         rest = [name for name in shapes if name not in (settings.keep or shapes)]
         zeros = {name: np.zeros((settings.chains, *shapes[name]), settings.dtype) for name in rest}
         moments = snapshot.moments if snapshot else Moments(0, zeros, zeros)
-        self._moments = Moments(moments.steps, *layout.scatter(moments[1:]))
         self.steps = snapshot.steps if snapshot else 0
         self._check_hosts_agree()
         starts = plan.starts
         if snapshot is not None:
             starts = snapshot.positions if frame is None else frame.enter(snapshot.positions)
             starts = {name: leaf.astype(settings.dtype) for name, leaf in starts.items()}
-        self._states = layout.start(self._sampler, layout.scatter(starts))
+        words = key_words(key, settings.chains)
+        self._place = place = in_batches(layout, self._sampler, words, starts, moments, self.length, self._keep)
+        self._keys, self._moments = as_key(place.scatter(words)), Moments(moments.steps, *place.scatter(moments[1:]))
+        self._states = place.start(self._sampler, place.scatter(starts))
         if snapshot is not None:
             self._restore(snapshot)
         self.discard(0)  # compile now, so that it does not count as sampling
@@ -70,7 +78,7 @@ class Chains:
         fresh, structure = jax.tree.flatten(self._states)
         is_alike = [leaf.shape[1:] for leaf in fresh] == [leaf.shape[1:] for leaf in snapshot.leaves]
         if is_alike and snapshot.kernel == self._kernel:
-            self._states = jax.tree.unflatten(structure, self._layout.scatter(snapshot.leaves))
+            self._states = jax.tree.unflatten(structure, self._place.scatter(snapshot.leaves))
         else:
             warnings.warn(
                 "Tuning came out differently here, as it can on other hardware or versions. The chains go on from "
@@ -83,7 +91,7 @@ class Chains:
 
     def _advance(self, count: int, thin: int) -> Stretch:
         arguments = self._keys, self._states, self.steps, count, thin, self.length, self._keep, self._moments
-        stretch = self._layout.advance(self._sampler, *arguments)
+        stretch = self._place.advance(self._sampler, *arguments)
         self._states, self.steps = jax.block_until_ready(stretch.states), self.steps + count * thin
         return stretch
 
@@ -94,14 +102,14 @@ class Chains:
         """Return `count` more draws and their statistics, each (chain, draw, ...)."""
         stretch = self._advance(count, thin)
         self._moments = stretch.moments._replace(steps=self._moments.steps + count * thin)
-        buffers = self._layout.gather({"draws": stretch.draws, "stats": stretch.stats}, axis=1)
+        buffers = self._place.gather({"draws": stretch.draws, "stats": stretch.stats}, axis=1)
         pieces = jax.tree.map(lambda buffer: buffer[:count].swapaxes(0, 1), buffers)
         return pieces | {"draws": self._leave(pieces["draws"])}
 
     def moments(self) -> Moments:
-        return Moments(self._moments.steps, *self._layout.gather(self._moments[1:]))
+        return Moments(self._moments.steps, *self._place.gather(self._moments[1:]))
 
     def snapshot(self, count: int, attrs: dict[str, Any]) -> Snapshot:
-        states = self._layout.gather(self._states)
+        states = self._place.gather(self._states)
         positions = self._leave(states.position)
         return Snapshot(self.steps, count, positions, self._kernel, jax.tree.leaves(states), self.moments(), attrs)

@@ -22,7 +22,7 @@ _CHAIN_AXIS = "chains"
 _BY_CHAIN, _BY_ROW, _WHOLE = Spec(_CHAIN_AXIS), Spec(ROW_AXIS), Spec()
 _MOMENTS = Moments(_WHOLE, _BY_CHAIN, _BY_CHAIN)  # type: ignore[arg-type]
 _TICKET_BYTES = 20
-_USABLE_SHARE = 0.5
+_DATA_SHARE = 0.5
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -135,10 +135,34 @@ class Layout:
             return advance_in_lanes(sampler, *arguments)
         return _advance_on_mesh(self.mesh, _specs(sampler), sampler, *arguments)
 
+    def bytes_needed(self, sampler: Sampler, keys: Any, positions: Any, *arguments: Any) -> int:
+        """Return the compiler's count of the memory that `advance` takes on a device, without making any state."""
+        sharding = None if self.mesh is None else NamedSharding(self.mesh, _BY_CHAIN)
+        shapes = jax.eval_shape(partial(self.start, sampler), positions)
+        states = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes)
+        lower = advance.lower if self.mesh is None else partial(_advance_on_mesh.lower, self.mesh, _specs(sampler))
+        memory: Any = lower(sampler, keys, states, *arguments).compile().memory_analysis()
+        return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+
+def device_memory() -> float:
+    """Return the bytes that JAX may use on a device. A CPU states no limit."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+
 
 def _device_bytes() -> float:
-    """Return the memory that data may take on a device. A CPU states no limit."""
-    return _USABLE_SHARE * (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    return _DATA_SHARE * device_memory()
+
+
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        platforms = jax.config.values["jax_platforms"]
+        raise InputError(
+            f"This model's warm-up runs on the host, but JAX_PLATFORMS={platforms} leaves JAX no CPU. "
+            f"Set JAX_PLATFORMS={platforms},cpu."
+        ) from None
 
 
 def _data_bytes(model: Model, dtype: str) -> int:
@@ -163,7 +187,7 @@ def choose_layout(model: Model, settings: Settings) -> Layout:
         raise InputError("Rows can be split only under 'auto' or 'cda', or under 'nuts' in a model without groups.")
 
     on_host = row_shards > 1 or jax.default_backend() == "tpu" or _data_bytes(model, "float64") > _device_bytes()
-    setup_device = jax.local_devices(backend="cpu")[0] if on_host else None
+    setup_device = _host_device() if on_host else None
     if jax.process_count() == 1:
         count = min(count, chains * row_shards)
     mesh = Mesh(np.reshape(jax.devices()[:count], (-1, row_shards)), (_CHAIN_AXIS, ROW_AXIS)) if count > 1 else None

@@ -6,10 +6,9 @@ from typing import Self
 import jax
 import numpy as np
 
-from cdajax.runtime.arrays import Leaf, aligned_empty, host_blocks, matmul, namespace
+from cdajax.runtime.arrays import Leaf, aligned_empty, host_blocks, matmul
+from cdajax.runtime.products import times
 from cdajax.terms.base import Term
-
-_FUSED_COLUMNS = 3
 
 
 @jax.tree_util.register_dataclass
@@ -54,14 +53,3 @@ class _ByColumn(Term):
 
     def predictor(self, effects: Leaf) -> Leaf:
         return matmul(effects, self.columns)
-
-
-def times(matrix: Leaf, vector: Leaf) -> Leaf:
-    """Return ``matrix @ vector``. In a program a few columns are added one by one, which fuses with their use."""
-    if namespace(matrix, vector) is np:
-        return matrix @ vector
-    if vector.ndim > 1:  # XLA then puts the rows last, where it can vectorise over them
-        return matmul(vector.T, matrix.T).T
-    if 0 < matrix.shape[1] <= _FUSED_COLUMNS:
-        return sum((matrix[:, j] * vector[j] for j in range(1, matrix.shape[1])), matrix[:, 0] * vector[0])
-    return matmul(matrix, vector)

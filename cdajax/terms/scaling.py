@@ -15,6 +15,14 @@ class Scaling(NamedTuple):
     scale: np.ndarray
     intercept: int | None
 
+    @classmethod
+    def of(cls, from_user: np.ndarray) -> "Scaling":
+        """Undo `from_user`."""
+        centers = from_user - np.diag(from_user.diagonal())
+        return cls(
+            centers.sum(axis=0), from_user.diagonal(), int(centers.any(axis=1).argmax()) if centers.any() else None
+        )
+
     def from_user(self) -> np.ndarray:
         """Return the matrix that takes coefficients in the user's units to standardised ones."""
         matrix = np.diag(self.scale)

@@ -41,7 +41,7 @@ def test_the_term_is_the_sum_over_the_included_rows(name):
     cubic = Cubic.of(third_derivatives(model, center, scale, is_included))
     for point in rng.normal(size=(3, len(center))):
         expected = (is_included * model.rows.size * np.exp(X @ center)) @ (X @ scale @ point) ** 3 / 6
-        assert cubic.at(point) == pytest.approx(expected, abs=1e-9)
+        assert sum(map(np.sum, cubic.terms(point))) == pytest.approx(expected, abs=1e-9)
 
 
 def test_a_term_that_rounding_would_spoil_is_not_used():

@@ -125,11 +125,13 @@ def fresh_programs():
 )
 def test_a_planted_bug_is_caught(bug, monkeypatch, fresh_programs):
     if bug == "no surrogate term":
-        monkeypatch.setattr(Calibration, "surrogate_loss", lambda self, whitened: 0.0)
+        monkeypatch.setattr(Calibration, "surrogate_rise", lambda self, old, new: 0.0)
     else:
         name = "_batch_log_ratio" if bug == "no thinned term" else "_full_log_ratio"
         right = getattr(thinning, name)
-        monkeypatch.setattr(thinning, name, lambda *arguments: jax.tree.map(lambda part: 0 * part, right(*arguments)))
+        monkeypatch.setattr(
+            thinning, name, lambda *args, **how: jax.tree.map(lambda part: 0 * part, right(*args, **how))
+        )
     result = run(flat_model(), radius=1.6, trajectory=False)
     assert errors_against_truth(draws_of(result), *truth_of("logit")).max() > 2 * Z_LIMIT
 

@@ -190,7 +190,7 @@ def test_nuts_that_ignores_its_energy_is_caught(monkeypatch):
 
 @long
 def test_leaving_the_surrogate_out_of_the_accept_is_caught(monkeypatch):
-    monkeypatch.setattr(Calibration, "surrogate_loss", lambda self, whitened: 0.0)
+    monkeypatch.setattr(Calibration, "surrogate_rise", lambda self, old, new: 0.0)
     compile_afresh(monkeypatch, cda)
     assert errors("cda", "poisson", "normal", THINNED).max() > CAUGHT
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from cdajax.kernels.base import Info, Judge, Point
 from cdajax.models import Model, Rows, Unknowns, sum_over_rows
-from cdajax.models.differences import loss_rise
+from cdajax.models.differences import loss_change, loss_rise
 from cdajax.runtime.arrays import Leaf
 
 
@@ -28,6 +28,23 @@ class FullPass(Judge):
 
     def weigh(self, key: Array, model: Model, old: Point, new: Point) -> tuple[Array, Info]:
         return old.losses - new.losses, _read_all(model)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OnePass(Judge):
+    """It keeps nothing, and reads each row once for both points of an accept.
+
+    In place of a loss it leaves the largest number, so that a judge which is wrongly handed its point moves on at once.
+    """
+
+    origin: Leaf
+
+    def evaluate(self, model: Model, unknowns: Unknowns) -> Point:
+        return Point(unknowns, jnp.full((), jnp.finfo(unknowns.theta.dtype).max))
+
+    def weigh(self, key: Array, model: Model, old: Point, new: Point) -> tuple[Array, Info]:
+        return -loss_change(model, self.origin, old.change, new.change), _read_all(model)
 
 
 @jax.tree_util.register_dataclass

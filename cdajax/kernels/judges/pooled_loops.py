@@ -8,10 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from cdajax.runtime.platforms import in_form, on_accelerator
+from cdajax.runtime.uniform import without_uniform_arrays
+
 Summand = Callable[[Array, Any, Any], Any]
+
+_LEAST_ACCELERATOR_WIDTH = 64
 
 
 def _tied(own: Any, is_due: Array) -> Any:
@@ -22,36 +26,19 @@ def _tied(own: Any, is_due: Array) -> Any:
     return jax.tree.map(lambda x: jnp.where(is_due, x, 0) if jnp.issubdtype(x.dtype, jnp.floating) else x, own)
 
 
-def _only_value(leaf: Any) -> Any:
-    """Return the one value of a known array that has no other. Return any other leaf as it is."""
-    if isinstance(leaf, jax.core.Tracer) or np.size(leaf) < 2:
-        return leaf
-    values = np.asarray(leaf).reshape(-1)
-    is_uniform = all((part == values[0]).all() for part in (values[:1024], values))
-    return values[0] if is_uniform else leaf
-
-
-def _without_uniform_arrays(term: Summand, shared: Any) -> tuple[Summand, Any]:
-    """Spread out inside `term` the constants that repeat one value, such as the sizes of Bernoulli rows.
-
-    XLA keeps such a constant as that value, and in JAX 0.10 writes it out in full whenever it enters a loop.
-    """
-    leaves, structure = jax.tree.flatten(shared)
-    shapes = list(map(np.shape, leaves))
-
-    def spreading(index: Array, own: Any, leaves: list) -> Any:
-        return term(index, own, jax.tree.unflatten(structure, map(jnp.broadcast_to, leaves, shapes)))
-
-    return spreading, list(map(_only_value, leaves))
-
-
-def pooled_sum(term: Summand, count: Array, own: Any, shared: Any, *, most_at_once: int) -> Any:
+def pooled_sum(term: Summand, count: Array, own: Any, shared: Any, *, most_at_once: int, usual: int = 0) -> Any:
     """Return the sum of ``term(j, own, shared)``, a pytree of scalars, over j < `count`.
 
     Under `vmap`, the terms of all chains form one queue, which is worked off `most_at_once` at a time. `term` must get
     every traced value through `own`, which differs between chains, or `shared`, which usually does not.
+
+    On an accelerator the host waits at every turn of the loop. So a first round, with room for the `usual` count of
+    every chain, comes before it, and rounds are wide.
     """
-    term, shared = _without_uniform_arrays(term, shared)
+    is_accelerator = on_accelerator()
+    shared, restore = without_uniform_arrays(shared)
+    term = in_form(lambda index, own, shared, term=term: term(index, own, restore(shared)), is_accelerator)
+    rounds_ahead = int(is_accelerator and usual > 0)
     shapes = jax.eval_shape(term, count, own, shared)
     all_batched = jax.tree.map(lambda _: True, shapes)
 
@@ -75,6 +62,8 @@ def pooled_sum(term: Summand, count: Array, own: Any, shared: Any, *, most_at_on
         counts = jnp.broadcast_to(counts, (num_chains,))
         ends = jnp.cumsum(counts)
         width = min(num_chains, most_at_once)
+        if is_accelerator:
+            width = usual * num_chains if usual else min(num_chains, max(most_at_once, _LEAST_ACCELERATOR_WIDTH))
         method = "compare_all" if num_chains <= 64 else "scan_unrolled"
 
         def one_term(place: Array, chain: Array, is_due: Array) -> Any:
@@ -88,6 +77,7 @@ def pooled_sum(term: Summand, count: Array, own: Any, shared: Any, *, most_at_on
             values = jax.vmap(one_term, (0, 0, None))(places, jnp.minimum(chains, num_chains - 1), places[0] < ends[-1])
             return jax.tree.map(lambda total, value: total.at[chains].add(value, mode="drop"), totals, values)
 
-        return lax.fori_loop(0, -(-ends[-1] // width), one_round, zeros(num_chains)), all_batched
+        totals = one_round(jnp.int32(0), zeros(num_chains)) if rounds_ahead else zeros(num_chains)
+        return lax.fori_loop(rounds_ahead, -(-ends[-1] // width), one_round, totals), all_batched
 
     return batchable(count, own, shared)

@@ -14,16 +14,18 @@ from jax import Array
 from cdajax.calibration.envelope import Envelope
 from cdajax.families.base import Family
 from cdajax.kernels.judges.pooled_loops import pooled_sum
-from cdajax.models import Model, Rows, Unknowns, sum_over_rows
+from cdajax.models import Model, Rows, Unknowns
 from cdajax.random.noise import open_uniform, word_pairs
 from cdajax.random.poisson import RATES, poisson_at_least
 from cdajax.random.streams import branch
+from cdajax.runtime.arithmetic import stored
 from cdajax.runtime.arrays import gather
+from cdajax.runtime.platforms import on_accelerator
 
-_BATCH = 512
+_BATCH, _USUAL_BATCHES = 512, 3
 _COUNTS = 16  # the number of rows to read is a sum of this many, each within the tables of `poisson_at_least`
 # A row picked at random costs as much as this many that are read in order.
-_RANDOM_READ_COST = 4
+_RANDOM_READ_COST = 2
 _SLACK = 1.001  # a bound can be attained, and is itself rounded
 
 
@@ -48,28 +50,29 @@ def _words_per_ticket(envelope: Envelope) -> Array:
     return np.uint32(2**32 - 1) // jnp.maximum(jnp.diff(envelope.edges), 1)
 
 
-def _batch_vetoes(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Envelope]) -> tuple[Array, Array]:
-    """Return how many of a batch's rows reject the move, and how many rose by more than their bounds."""
-    (key, old, new, bounds, totals, count), (rows, envelope) = own, shared
+def _read_batch(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Envelope]) -> tuple[Array, Array, Array]:
+    """Read rows at random if the test `is_thinned`, and otherwise in order.
+
+    Return how many of the first kind veto, how many of them rose by more than their bounds, and the rate at which
+    those of the second kind veto.
+    """
+    (key, old, new, bounds, totals, count, is_thinned), (rows, envelope) = own, shared
     choices, thresholds = open_uniform(branch(key, 2 * batch), (2, _BATCH), bounds.dtype)
-    strata = jnp.searchsorted(totals[:-1], choices * totals[-1], side="right")
+    method = "scan_unrolled" if on_accelerator() else "scan"
+    strata = jnp.searchsorted(totals[:-1], choices * totals[-1], side="right", method=method)
     ticket_bits, _ = word_pairs(branch(key, 2 * batch + 1), _BATCH, bounds.dtype)
     places = gather(envelope.edges, strata) + ticket_bits // gather(_words_per_ticket(envelope), strata)
-    is_drawn = (batch * _BATCH + jnp.arange(_BATCH) < count) & (places < gather(envelope.edges, strata + 1))
+    numbers = batch * _BATCH + jnp.arange(_BATCH, dtype=jnp.int32)
+    is_drawn = is_thinned & (numbers < count) & (places < gather(envelope.edges, strata + 1))
+    is_next = ~is_thinned & (numbers < count)
 
-    drawn, rates = envelope.read(rows, envelope.holders(rows, jnp.where(is_drawn, places, 0)))
-    rises, bounds = jnp.where(is_drawn, _rises(family, drawn, rates, old, new), 0), gather(bounds, strata)
-    return (~(rises <= bounds * thresholds)).sum(dtype=jnp.int32), (rises > _SLACK * bounds).sum(dtype=jnp.int32)
-
-
-def _total_rise(family: Family, _: Array, own: tuple, shared: tuple[Rows, Envelope]) -> Array:
-    rows, envelope = shared
-
-    def of_block(block: Rows, ticket_counts: Array) -> Array:
-        rates = envelope.worth * ticket_counts
-        return jnp.where(ticket_counts > 0, rates * jnp.maximum(_rises(family, block, rates, *own), 0), 0).sum()
-
-    return sum_over_rows(of_block, rows, envelope.ticket_counts)
+    read, rates = envelope.read(
+        rows, jnp.where(is_next, numbers, envelope.holders(rows, jnp.where(is_drawn, places, 0)))
+    )
+    rises, bounds = stored(_rises(family, read, rates, old, new)), gather(bounds, strata)
+    vetoes, broken = is_drawn & ~(rises <= bounds * thresholds), is_drawn & (rises > _SLACK * bounds)
+    rate = jnp.where(is_next & (rates > 0), rates * jnp.maximum(rises, 0), 0).sum()
+    return vetoes.sum(dtype=jnp.int32), broken.sum(dtype=jnp.int32), rate
 
 
 def correct(
@@ -86,10 +89,10 @@ def correct(
     is_thinned = needed <= min(num_rows / _RANDOM_READ_COST + _BATCH, _COUNTS * RATES[-1])
     keys = jax.vmap(partial(branch, branch(key, 0)))(jnp.arange(_COUNTS))
     rates, counts = jax.vmap(poisson_at_least, (0, None))(keys, needed / _COUNTS)
-    count = jnp.where(is_thinned & (needed > 0), counts.sum(dtype=jnp.int32), 0)
+    count = jnp.where(is_thinned, jnp.where(needed > 0, counts.sum(dtype=jnp.int32), 0), num_rows)
 
-    own, batches = (branch(key, 1), old, new, bounds / needed * rates.sum(), totals, count), -(-count // _BATCH)
-    vetoes, broken = pooled_sum(partial(_batch_vetoes, model.family), batches, own, shared, most_at_once=256)
-    passes = (~is_thinned).astype(jnp.int32)
-    rise = pooled_sum(partial(_total_rise, model.family), passes, (old, new), shared, most_at_once=1)
-    return jnp.nan_to_num(jnp.exp(-rise)) * (vetoes == 0), jnp.where(is_thinned, count, num_rows), broken
+    own = branch(key, 1), old, new, bounds / needed * rates.sum(), totals, count, is_thinned
+    vetoes, broken, rate = pooled_sum(
+        partial(_read_batch, model.family), -(-count // _BATCH), own, shared, most_at_once=256, usual=_USUAL_BATCHES
+    )
+    return jnp.nan_to_num(jnp.exp(-rate)) * (vetoes == 0), count, broken

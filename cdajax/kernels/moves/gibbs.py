@@ -1,45 +1,72 @@
 """Calibrated data augmentation for the coefficients: Gibbs sweeps on a matched surrogate are the proposal."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cdajax.calibration.matched import Calibration
 from cdajax.kernels.base import Info, Judge, Move, Point
-from cdajax.kernels.moves.lines import Lines
-from cdajax.kernels.steps import draw_gaussian, draw_prior_gaussian
+from cdajax.kernels.moves.lines import along_axes
+from cdajax.kernels.steps import draw_gaussian, draw_prior_gaussian, pack_gaussian, sweep_gaussian, unpack_gaussian
 from cdajax.models import Model
 from cdajax.models.priors.coefficients import StandardPrior
 from cdajax.random.streams import branch, substreams
+from cdajax.runtime.products import is_written_out, times
 from cdajax.terms import STATIC
 
 _MOST_OUTER_ENTRIES = 2**21
 
 
-def _weighted_gram(design: Array, weights: Array) -> Array:
-    """Return UᵀZU. From the rows' outer products, which are loop invariant, all chains share one matrix product."""
-    count, width = design.shape
-    if count * width**2 > _MOST_OUTER_ENTRIES:
-        return (design.T * weights) @ design
-    rows, columns = np.tril_indices(width)
-    places = np.empty((width, width), np.int32)
-    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return (weights @ (design[:, rows] * design[:, columns]))[places]
+class Products(NamedTuple):
+    """What every sweep needs of a surrogate and a prior, in the whitened coordinates u.
+
+    `packed` is the normal of u where all latents are zero, as from `pack_gaussian`, and includes a normal `prior`. A
+    row of `table` is what a unit of one latent adds to that, so that all chains share one matrix product. It is None
+    if it would be large.
+    """
+
+    prior: StandardPrior
+    packed: Array
+    table: Array | None
+
+    @classmethod
+    @jax.default_matmul_precision("highest")
+    def of(cls, calibration: Calibration, prior: StandardPrior) -> "Products":
+        prior, design, tilt = (
+            prior.in_frame(calibration.center, calibration.scale),
+            calibration.design,
+            calibration.tilt,
+        )
+        precision = calibration.precision
+        pull = (tilt * calibration.shape * calibration.latent.mean(tilt)) @ design - calibration.gradient
+        if prior.df is None:
+            precision, pull = map(jnp.add, (precision, pull), prior.gaussian(1.0))
+        if design.size * len(pull) > _MOST_OUTER_ENTRIES:
+            return cls(prior, pack_gaussian(precision, pull), None)
+        rows, columns = np.tril_indices(len(pull))
+        table = jnp.hstack([-tilt[:, None] * design, design[:, rows] * design[:, columns]])
+        return cls(prior, pack_gaussian(precision, pull), table)
 
 
-def sweep(keys: list[Array], calibration: Calibration, prior: StandardPrior, whitened: Array) -> Array:
-    """Draw the latents given u = `whitened` (d,), then u given them. This is reversible for the surrogate × `prior`."""
-    latent_key, prior_key, gaussian_key = keys
-    design, shape, tilt = calibration.design, calibration.shape, calibration.tilt
-    prior_precision, prior_pull = draw_prior_gaussian(prior_key, prior, whitened)
-    precision, pull = calibration.precision + prior_precision, prior_pull - calibration.gradient
-    if len(shape):  # with no rows, all chains share one factorisation
-        latents = calibration.latent.draw(latent_key, shape, tilt + design @ whitened)
-        precision += _weighted_gram(design, latents)
-        pull += (tilt * (shape * calibration.latent.mean(tilt) - latents)) @ design
-    return draw_gaussian(gaussian_key, precision, pull, whitened, calibration.relaxation)
+def sweep(keys: list[Array], move: "Gibbs", products: Products, whitened: Array) -> Array:
+    """Draw the latents given u = `whitened` (d,), then u given them. This is reversible for the surrogate × prior."""
+    (latent_key, prior_key, gaussian_key), calibration, (prior, packed, table) = keys, move.calibration, products
+    design, tilt = calibration.design, calibration.tilt
+    if prior.df is not None:
+        packed += pack_gaussian(*draw_prior_gaussian(prior_key, prior, whitened, may_fail=True))
+    if len(tilt):  # with no rows, all chains share one factorisation
+        latents = calibration.latent.draw(latent_key, calibration.shape, tilt + times(design, whitened))
+        if table is None:
+            packed += pack_gaussian((design.T * latents) @ design, -(tilt * latents) @ design)
+        else:
+            packed += latents @ table
+    if move.is_whitened and is_written_out(len(whitened)):
+        return sweep_gaussian(gaussian_key, packed, whitened, calibration.relaxation)
+    return draw_gaussian(gaussian_key, *unpack_gaussian(packed, len(whitened)), whitened, calibration.relaxation)
 
 
 @jax.tree_util.register_dataclass
@@ -47,26 +74,33 @@ def sweep(keys: list[Array], calibration: Calibration, prior: StandardPrior, whi
 class Gibbs(Move):
     """Propose by `num_sweeps` sweeps on the surrogate. `reports_rate` gives the move a statistic of its own.
 
-    With no sweeps there is no move: its rate is zero, and only the `fallbacks` remain.
+    With no sweeps there is no move: its rate is zero, and only the `fallbacks` remain. Under another prior, the
+    calibration's coordinates are no longer sure to be whitened.
     """
 
     calibration: Calibration
     num_sweeps: int = field(default=1, metadata=STATIC)
     reports_rate: bool = field(default=False, metadata=STATIC)
+    is_whitened: bool = field(default=True, metadata=STATIC)
+    products: Products | None = None
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         if not self.num_sweeps:
             return point, Info(gibbs_acceptance_rate=np.zeros((), point.change.dtype) if self.reports_rate else None)
         calibration, shift = self.calibration, judge.origin - self.calibration.center
-        prior = model.prior.in_frame(calibration.center, calibration.scale)
-        start = end = calibration.whitening @ (point.change + shift)
+        products = self.products or Products.of(calibration, model.prior)
+        start = end = times(calibration.whitening, point.change + shift)
         for number in range(self.num_sweeps):
-            end = sweep(substreams(branch(key, 1 + number), 3), calibration, prior, end)
-        surrogate_rise = calibration.surrogate_loss(end) - calibration.surrogate_loss(start)
-        point, info = judge.decide(branch(key, 0), model, point, calibration.scale @ end - shift, surrogate_rise)
+            end = sweep(substreams(branch(key, 1 + number), 3), self, products, end)
+        change, rise = times(calibration.scale, end) - shift, calibration.surrogate_rise(start, end)
+        point, info = judge.decide(branch(key, 0), model, point, change, rise)
         return point, info._replace(gibbs_acceptance_rate=info.acceptance_rate) if self.reports_rate else info
 
+    def prepared(self, model: Model) -> "Gibbs":
+        return replace(self, products=Products.of(self.calibration, model.prior)) if self.num_sweeps else self
+
+    def squeezed(self, squeeze: Array) -> "Gibbs":
+        return replace(self, is_whitened=False)
+
     def fallbacks(self) -> list[Move]:
-        """A line along each axis. Another posterior may be much narrower than this one, so strides can be short."""
-        center, scale, whitening = self.calibration.center, self.calibration.scale, self.calibration.whitening
-        return [Lines(center, scale.T, whitening, num_lines=len(center), shortest=1e-3)]
+        return [along_axes(self.calibration.center, self.calibration.scale, self.calibration.whitening, is_brief=True)]

@@ -1,6 +1,6 @@
 """A Hamiltonian move of all the unknowns together, in the coordinates of a frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,10 +12,13 @@ from cdajax.calibration.frame import Frame
 from cdajax.calibration.stacked import Stacked
 from cdajax.kernels.base import Flag, Info, Judge, Move, Point, require
 from cdajax.kernels.steps import accept
-from cdajax.models import Model, Stamp, Unknowns
+from cdajax.models import Approximation, Model, Stamp, Unknowns
+from cdajax.models.conditioning import shared_out
 from cdajax.random.noise import normal, open_uniform
 from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf, gather
+from cdajax.runtime.platforms import fixed
+from cdajax.terms import STATIC
 
 _JITTER = 0.2
 _SHORT_STEP_SHARE = 0.1
@@ -27,13 +30,18 @@ _SHORTEST_STEP = 1e-4
 class Hamiltonian(Move):
     """`num_steps` leapfrog steps. On a standard normal, each is an exact rotation by about `angle`.
 
-    Unless the model `is_own`, its posterior may be far narrower than the frame, so steps come on many scales.
+    If it `is_wary`, the posterior may be far narrower than the frame, so steps come on many scales. Under another
+    prior, the first blocks' scores move by `metric` times their momenta. `sensitivity` is `Frame.sensitivity`, and
+    `lift` is its pseudo-inverse.
     """
 
     frame: Frame
     angle: Leaf
     num_steps: Leaf
-    is_own: Leaf = None
+    is_wary: bool = field(default=False, metadata=STATIC)
+    sensitivity: Leaf = None
+    lift: Leaf = None
+    metric: Leaf = None
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         old = point.unknowns._replace(theta=judge.origin + point.change)
@@ -54,8 +62,25 @@ class Hamiltonian(Move):
         info = info._replace(acceptance_rate=rate, is_accepted=is_accepted, leapfrog_acceptance_rate=rate)
         return point, info._replace(level_acceptance_rate=rate)
 
-    def suited_to(self, same: Stamp) -> Move:
-        return replace(self, is_own=same.rows & same.groups & same.priors)
+    def referred_to(self, model: Model, fit: Approximation) -> Move:
+        sensitivity = self.frame.sensitivity(len(model.names), fit.log_sds)
+        return replace(self, sensitivity=sensitivity, lift=np.linalg.pinv(sensitivity))
+
+    def squeezed(self, squeeze: Array) -> Move:
+        width, count = self.sensitivity.shape
+        shrinking = self.lift @ (squeeze[:width, :width] @ self.sensitivity - self.sensitivity)
+        return replace(self, metric=jnp.eye(count, dtype=squeeze.dtype) + shrinking)
+
+    def suited_to(self, model: Model, same: Stamp) -> Move:
+        if self.frame.rows or not self.frame.weights.size:
+            return self
+        return replace(self, frame=self.frame._replace(weights=shared_out(model, self.frame.weights)))
+
+    def fallbacks(self) -> list[Move]:
+        return [replace(self, is_wary=True)]
+
+    def settled(self) -> "Hamiltonian":
+        return replace(self, num_steps=fixed(self.num_steps))
 
     def long_arrays(self) -> list[Array]:
         return [] if self.frame.rows else [self.frame.weights]
@@ -103,19 +128,24 @@ def integrate(key: Array, model: Model, move: Hamiltonian, stacked: Stacked, sco
     # Now and then a shorter step, for the places where the posterior is much narrower than the frame says.
     jitter, choice = open_uniform(branch(key, 0), (2,), scores.dtype)
     share = choice / _SHORT_STEP_SHARE
-    if move.is_own is not None:
-        share = jnp.where(move.is_own, share, _SHORTEST_STEP ** (1 - 2 * choice))
+    if move.is_wary:
+        share = _SHORTEST_STEP ** (1 - 2 * choice)
     angle = move.angle * (1 + _JITTER * (2 * jitter - 1)) * jnp.minimum(share, 1)
     kick, drift = jnp.tan(angle / 2), jnp.sin(angle)
+
+    def through_metric(vector: Array, is_force: bool) -> Array:
+        if move.metric is None:
+            return vector
+        own = slice(len(frame.hyper_scale), len(frame.hyper_scale) + len(move.metric))
+        return vector.at[own].set((move.metric.T if is_force else move.metric) @ vector[own])
 
     def leap(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """The first turn and the last make half a kick, so that the program holds the force only once."""
         scores, momentum = carry
         is_last = number == move.num_steps
-        momentum += jnp.where((number == 0) | is_last, kick, 2 * kick) * model.rows.combine(
-            jax.grad(log_density)(scores)
-        )
-        return scores + jnp.where(is_last, 0, drift) * momentum, momentum
+        force = through_metric(model.rows.combine(jax.grad(log_density)(scores)), is_force=True)
+        momentum += jnp.where((number == 0) | is_last, kick, 2 * kick) * force
+        return scores + jnp.where(is_last, 0, drift) * through_metric(momentum, is_force=False), momentum
 
     start = normal(branch(key, 1), len(scores), scores.dtype)
     scores, momentum = lax.fori_loop(0, move.num_steps + 1, leap, (scores, start))

@@ -30,6 +30,7 @@ class Jumps(Move):
     whitenings: Leaf
     log_weights: Leaf
     log_volumes: Leaf
+    suits_any_offset = True
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         jumps = replace(self, centers=self.centers - judge.origin)

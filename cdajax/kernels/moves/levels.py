@@ -1,6 +1,6 @@
 """Calibrated data augmentation for groups: given the rest, a term's levels are independent, and each accepts alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from cdajax.calibration.levels import Surrogate
 from cdajax.kernels.base import Flag, Info, Judge, Move, Point, require
 from cdajax.kernels.steps import acceptance_probability
 from cdajax.models import Model, Stamp
+from cdajax.models.conditioning import shared_out
 from cdajax.random.inverse_gaussian import tilt_root, tilted_inverse_gaussian
 from cdajax.random.noise import Noise, box_muller, draw_noise, open_uniforms
 from cdajax.random.streams import substream
@@ -79,6 +80,10 @@ class LevelUpdates(Move):
             accepted += probabilities.sum()
         return point, Info(level_acceptance_rate=accepted / sum(counts))
 
+    def suited_to(self, model: Model, same: Stamp) -> "LevelUpdates":
+        surrogates = (surrogate._replace(shares=shared_out(model, surrogate.shares)) for surrogate in self.surrogates)
+        return replace(self, surrogates=tuple(surrogates))
+
     def check(self, model: Model, same: Stamp) -> Flag:
         return require(same.groups, "other rows or groups")
 
@@ -86,6 +91,7 @@ class LevelUpdates(Move):
         return [LevelWalk()]
 
 
+@jax.tree_util.register_static
 class LevelWalk(Move):
     """Give every level a random-walk step, on a random scale up to twice its term's σ. This needs no calibration."""
 

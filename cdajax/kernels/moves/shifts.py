@@ -77,13 +77,14 @@ def shift_coefficients(
 ) -> Unknowns:
     """Add to all of a term's effects what is taken from the intercept, or from the coefficient of its slope."""
     theta, effects, precisions = unknowns.theta, list(unknowns.effects), jnp.exp(-2 * unknowns.log_sds)
-    prior_precision, prior_pull = draw_prior_gaussian(key, model.prior, theta)
+    prior_precision, prior_pull = draw_prior_gaussian(key, model.prior, theta, may_fail=True)
     for k, twin in enumerate(twins):
         if twin is not None:
             along = (prior_precision * twin).sum(-1)
             precision = precisions[k] * len(effects[k]) + (along * twin).sum()
             pull = (along * theta - prior_pull * twin).sum() - precisions[k] * effects[k].sum()
             amount = _draw(noise.normal[k], precision, pull)
+            amount = jnp.where(jnp.isnan(amount), 0, amount)
             theta, effects[k] = theta - amount * twin, effects[k] + amount
     return Unknowns(theta, unknowns.log_sds, tuple(effects))
 

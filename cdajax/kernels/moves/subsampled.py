@@ -11,17 +11,18 @@ from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from cdajax.calibration.envelope import Envelope
 from cdajax.families.base import Derivatives, Family
-from cdajax.kernels.base import Info, Judge, Move, Point
+from cdajax.kernels.base import Info, Judge, Move, Point, only_if
 from cdajax.kernels.judges.all_rows import RowByRow
 from cdajax.kernels.judges.shortfalls import correct
-from cdajax.models import Model, Stamp, Unknowns
+from cdajax.models import Approximation, Model, Stamp, Unknowns
 from cdajax.random.noise import open_uniform, word_pairs
 from cdajax.random.streams import branch
 from cdajax.runtime.arithmetic import log, stored
+from cdajax.runtime.arrays import Leaf
 
 _DRAWN = -1  # the outcome that marks a drawn light row, whose size is divided by its rate
 
@@ -29,12 +30,20 @@ _DRAWN = -1  # the outcome that marks a drawn light row, whose size is divided b
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Subsampled(Move):
-    """Draw the counts, make `move` on the heavy rows and the drawn ones, and correct it. `move` must be reversible."""
+    """Draw the counts, make `move` on the heavy rows and the drawn ones, and correct it. `move` must be reversible.
+
+    Unless the rows are known to be the envelope's own, `is_own` says whether they are. On others there is no move.
+    """
 
     envelope: Envelope
     move: Move
+    is_own: Leaf = None
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        is_own = True if self.is_own is None else self.is_own
+        return only_if(is_own, lambda model: self._on_a_sample(key, model, judge, point), model, point)
+
+    def _on_a_sample(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         old = point.unknowns._replace(theta=judge.origin + point.change)
         sample, start = draw_sample(branch(key, 0), model, self.envelope, old)
         end, info = self.move(branch(key, 1), sample, RowByRow(), start)
@@ -51,25 +60,29 @@ class Subsampled(Move):
             broken_bounds=broken,
         )
 
+    def settled(self) -> "Subsampled":
+        return replace(self, move=self.move.settled())
+
     def long_arrays(self) -> list[Array]:
         return [self.envelope.tickets, self.envelope.ticket_counts, self.envelope.packed]
 
-    def suited_to(self, same: Stamp) -> Move:
-        """The envelope holds for its own rows alone. On any others, make the move on all of them."""
-        is_own, suited = same.rows & same.groups, replace(self, move=self.move.suited_to(same))
-        if isinstance(is_own, bool):
-            return suited if is_own else suited.move
-        return _Either(is_own, suited, suited.move)
+    def referred_to(self, model: Model, fit: Approximation) -> Move:
+        return replace(self, move=self.move.referred_to(model, fit))
 
+    def squeezed(self, squeeze: Array) -> Move:
+        return replace(self, move=self.move.squeezed(squeeze))
 
-@dataclass(frozen=True)
-class _Either(Move):
-    is_first: Array
-    first: Move
-    second: Move
+    def suited_to(self, model: Model, same: Stamp) -> Move | None:
+        """The envelope holds for its own rows alone, and its bound and its copy of them for their own offsets."""
+        if len(self.envelope.ticket_counts) != len(model.rows.y):
+            return self.move.suited_to(model, same)
+        envelope = (
+            self.envelope if same.offsets else replace(self.envelope, packed=None, factor=0 * self.envelope.factor)
+        )
+        return replace(self, envelope=envelope, is_own=same.rows & same.groups)
 
-    def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
-        return lax.cond(self.is_first, *(partial(move, key, model, judge) for move in (self.first, self.second)), point)
+    def fallbacks(self) -> list[Move]:
+        return self.move.fallbacks()
 
 
 @cache

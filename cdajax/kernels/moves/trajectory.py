@@ -1,6 +1,6 @@
 """A Hamiltonian proposal that is steered by a few rows: the model's own, or the surrogate's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from cdajax.models import Model
 from cdajax.random.noise import normal, open_uniform
 from cdajax.random.streams import branch, substream
 from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.platforms import fixed
 
 _JITTER = 0.4
 
@@ -53,6 +54,12 @@ class Trajectory(Move):
         change, kinetic_fall, energy_fall = integrate(branch(key, 0), model, self, judge.origin, point.change)
         point, info = judge.decide_with_prior(branch(key, 1), model, point, change, kinetic_fall)
         return point, info._replace(leapfrog_acceptance_rate=acceptance_probability(energy_fall))
+
+    def squeezed(self, squeeze: Array) -> "Trajectory":
+        return replace(self, scale=squeeze @ self.scale)
+
+    def settled(self) -> "Trajectory":
+        return replace(self, num_steps=fixed(self.num_steps))
 
 
 def integrate(

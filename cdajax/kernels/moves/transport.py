@@ -7,7 +7,7 @@ marginal posterior. They are not, and the accept step, with the Jacobian Π s, c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +17,14 @@ from jax import Array, lax
 from cdajax.calibration.levels import Follower, Link
 from cdajax.kernels.base import Info, Judge, Move, Point
 from cdajax.kernels.steps import accept
-from cdajax.models import Model, Unknowns
+from cdajax.models import Model, Stamp, Unknowns
+from cdajax.models.conditioning import shared_out
 from cdajax.random.noise import draw_noise
 from cdajax.random.streams import branch
 from cdajax.runtime.arithmetic import inverse_root
 from cdajax.runtime.arrays import Leaf, add_up, gather, matmul
-from cdajax.terms import times
+from cdajax.runtime.platforms import fixed
+from cdajax.runtime.products import times
 
 _BLOCK = 8
 # Under this, a product of `_BLOCK` ratios of precisions stays within float32. The limit is symmetric, so it is exact.
@@ -57,7 +59,9 @@ class Density(NamedTuple):
         """Return the precision times the mean of term `k`'s levels, given the `effects` of the terms before it."""
         _, pull, response = self.followers[k]
         if response.ndim == 1:
-            return pull - response * (fixed_part + self.model.rows.group_part(effects[:k]))
+            return pull - self.model.partitions[k].by_level(
+                response * (fixed_part + self.model.rows.group_part(effects[:k]))
+            )
         for j, link in self.links[k].items():
             pull = pull - link.coupling * gather(effects[j], link.index)
         return pull - times(response, theta[: response.shape[1]])
@@ -96,7 +100,7 @@ class Density(NamedTuple):
             in_log_sds.append(prior_precision * (of_pull * (mean + effects[k]) + effects[k] ** 2 + variance).sum())
             response = self.followers[k].response
             if response.ndim == 1:
-                of_eta -= response * of_pull
+                of_eta -= response * model.partitions[k].by_row(of_pull)
                 continue
             of_coefficients -= matmul(of_pull, response)
             for j, link in self.links[k].items():
@@ -170,3 +174,14 @@ class Transport(Move):
         log_ratio = density.log_ratio(point, proposed) - 0.5 * (momentum**2 - noise.normal**2).sum()
         point, probability, is_accepted = accept(branch(key, 1), log_ratio, point, proposed)
         return point, Info(probability, is_accepted)
+
+    def squeezed(self, squeeze: Array) -> "Transport":
+        return replace(self, scale=jnp.vstack([squeeze @ self.scale[: len(squeeze)], self.scale[len(squeeze) :]]))
+
+    def suited_to(self, model: Model, same: Stamp) -> "Transport":
+        *others, last = self.followers
+        response = shared_out(model, last.response) if last.response.ndim == 1 else last.response
+        return replace(self, followers=(*others, last._replace(response=response)))
+
+    def settled(self) -> "Transport":
+        return replace(self, num_steps=fixed(self.num_steps))

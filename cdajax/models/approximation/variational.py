@@ -62,7 +62,7 @@ class _Search:
     """The iteration's state. The effects of all terms are stacked in one vector."""
 
     def __init__(self, model: "Model", theta: np.ndarray) -> None:
-        self.model, self.rows, self.width = jax.device_put(model), jax.device_get(model.rows), len(model.names)
+        self.model, self.rows, self.width = jax.device_put(model.bare()), jax.device_get(model.rows), len(model.names)
         self.design, self.terms, self.parents = self.rows.design, self.rows.groups, find_parents(self.rows.groups)
         self.factorise = can_factorise(self.terms, self.parents)
         self.matrix = sparse.hstack([term.matrix() for term in self.terms], format="csr")

@@ -3,16 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cdajax.errors import InputError
 from cdajax.runtime.arrays import Leaf, matmul, namespace
-from cdajax.terms.scaling import Scaling
-
-_INTERCEPT_SCALE = 10.0
-_SLOPE_SCALE = 2.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +26,27 @@ class Normal:
 
     loc: ArrayLike = 0.0
     scale: ArrayLike = 1.0
+
+
+@dataclass(frozen=True)
+class MultivariateNormal:
+    """A joint normal prior, in the units of the columns as given.
+
+    Parameters
+    ----------
+    loc
+        The means: one number for all coefficients, or one for each.
+    precision : (p, p)
+        The inverse of the covariance. It must be symmetric and positive definite.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> prior = cdajax.MultivariateNormal([-6.0, 0.0], [[0.04, 0.1], [0.1, 1.0]])
+    """
+
+    loc: ArrayLike
+    precision: ArrayLike
 
 
 @dataclass(frozen=True)
@@ -65,7 +80,7 @@ class Flat:
     """
 
 
-Prior = Normal | StudentT | Flat
+Prior = Normal | MultivariateNormal | StudentT | Flat
 
 
 class StandardPrior(NamedTuple):
@@ -99,6 +114,10 @@ class StandardPrior(NamedTuple):
         weighted = self.matrix.T * precisions
         return weighted @ self.matrix, -weighted @ self.shift
 
+    def gaussian_at(self, x: Array) -> tuple[Array, Array]:
+        """Return `gaussian` for the mean precisions given `x`."""
+        return self.gaussian(self.mean_precisions(x))
+
     def rise(self, origin: Array, old: Array, new: Array) -> Array:
         """Return the rise in the log density from `origin` + `old` to `origin` + `new`, without rounding the sums."""
         around = self._replace(shift=self._standard(origin))
@@ -107,46 +126,3 @@ class StandardPrior(NamedTuple):
     def in_frame(self, center: Leaf, scale: Leaf) -> "StandardPrior":
         """Return the same prior on u, where x = center + scale @ u."""
         return StandardPrior(self.matrix @ scale, self._standard(center), self.df)
-
-
-def _per_coefficient(prior: Prior, field: str, names: tuple[str, ...]) -> np.ndarray:
-    value = getattr(prior, field)
-    try:
-        values = np.broadcast_to(np.asarray(value, dtype=float), (len(names),))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The prior's `{field}` is {value!r}, but it must be one number, or one for each of the {len(names)} "
-            f"coefficients: {', '.join(names)}."
-        ) from None
-    is_valid = np.isfinite(values) & ((values > 0) | (field == "loc"))
-    if not is_valid.all():
-        first = int(np.argmin(is_valid))
-        rule = "finite" if field == "loc" else "positive and finite"
-        raise InputError(f"The prior's `{field}` is {values[first]:g} for `{names[first]}`, but it must be {rule}.")
-    return values
-
-
-def resolve_prior(prior: Prior | None, scaling: Scaling, names: tuple[str, ...]) -> tuple[StandardPrior, list[str]]:
-    """Return the prior on the standardised coefficients, and each coefficient's prior in words."""
-    count = len(names)
-    df = None
-    if prior is None:
-        scale = np.where(np.arange(count) == scaling.intercept, _INTERCEPT_SCALE, _SLOPE_SCALE)
-        matrix, shift = np.diag(1 / scale), np.zeros(count)
-        texts = [f"Normal(0, {value:.3g})" for value in scale / np.abs(scaling.scale)]
-        if scaling.intercept is not None and count > 1:
-            texts[scaling.intercept] += " at centred predictors"
-    elif isinstance(prior, Flat):
-        matrix, shift, texts = np.zeros((count, count)), np.zeros(count), ["flat"] * count
-    elif isinstance(prior, Normal | StudentT):
-        loc, scale = (_per_coefficient(prior, field, names) for field in ("loc", "scale"))
-        matrix, shift = scaling.to_user() / scale[:, None], -loc / scale
-        df = _per_coefficient(prior, "df", names).copy() if isinstance(prior, StudentT) else None
-        table = np.column_stack([loc, scale] if df is None else [df, loc, scale])
-        texts = [f"{type(prior).__name__}({', '.join(f'{value:g}' for value in row)})" for row in table]
-    else:
-        raise InputError(
-            f"`prior` is {prior!r}. Use cdajax.Normal(loc, scale), cdajax.StudentT(df, loc, scale), cdajax.Flat(), "
-            "or None for the default."
-        )
-    return StandardPrior(matrix, shift, df), texts

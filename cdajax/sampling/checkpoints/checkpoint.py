@@ -4,17 +4,15 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from cdajax.adaptation.journal import JOURNAL_VERSION
-from cdajax.errors import InputError
 from cdajax.sampling.checkpoints.archive import write_archive
 from cdajax.sampling.checkpoints.folder import Folder
 from cdajax.sampling.checkpoints.identity import check_same_run
+from cdajax.sampling.checkpoints.lock import held
 from cdajax.sampling.record import Record, Snapshot
 from cdajax.sampling.result import versions
 
@@ -129,31 +127,8 @@ def _write_draws(record: Record, first: int, end: int, write: Callable[[str, int
 
 
 @contextmanager
-def _held(path: Path) -> Iterator[None]:
-    """Keep other jobs out of the folder. The system lets go of the lock however this process ends."""
-    made = [folder for folder in (path, *path.parents) if not folder.exists()]
-    lock = filelock.FileLock(path / "lock", blocking=False)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"Another job is running in {path}. Wait for it to end, or choose another folder.") from None
-    except (OSError, NotImplementedError) as error:
-        raise InputError(f"Cannot keep checkpoints in {path}: {error}. Choose another folder.") from None
-    try:
-        yield
-    finally:
-        is_unused = made and all(file.name == "lock" for file in path.iterdir())
-        lock.release()
-        with suppress(OSError):
-            for folder in made if is_unused else ():
-                (path / "lock").unlink(missing_ok=True)
-                folder.rmdir()
-
-
-@contextmanager
 def open_checkpoint(path: Path, run: dict[str, Any], labels: Any, draws: int, is_writer: bool) -> Iterator[Checkpoint]:
-    with _held(path) if is_writer else nullcontext():
+    with held(path) if is_writer else nullcontext():
         checkpoint = Checkpoint(path, run, labels, draws, is_writer)
         try:
             yield checkpoint

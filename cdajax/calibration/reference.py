@@ -1,0 +1,99 @@
+"""What a kernel keeps of the posterior that it was tuned on, so as to follow another prior or offset."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cdajax.calibration.compression import select_rows
+from cdajax.calibration.expansion import Expansion
+from cdajax.models import Approximation, Model, Rows, likelihood
+from cdajax.models.host_passes import map_on_host
+from cdajax.models.priors.coefficients import StandardPrior
+from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.linear_algebra import cholesky, perturbed_solve, solve_triangular
+
+_LEAST_INFORMATION = 1e-6
+# The guide's error in the log density has a variance near coefficients × events × (that of e^offset)/rows.
+_GUIDING_ROWS_PER_UNIT, _LEAST_GUIDING_ROWS, _MOST_GUIDING_SHARE = 4, 2048, 1 / 4
+_EVEN_SHARE = 0.2  # for the rows that only a new offset makes matter
+
+
+class GuidingRows(NamedTuple):
+    """Some of the user's rows, their weights, and what they leave out of the loss's whitened gradient."""
+
+    places: Leaf
+    weights: Leaf
+    gradient: Leaf
+
+
+class Conditional(NamedTuple):
+    """A normal in the reference's whitened coordinates."""
+
+    mean: Array
+    precision: Array
+
+
+class Reference(NamedTuple):
+    """The tuned posterior is about θ = center + scale @ u, and its loss uᵀ(`slope` + `information`·u/2).
+
+    A model with groups keeps its `offset`. One without has `guiding` rows, unless most of its rows are needed.
+    """
+
+    center: Leaf
+    scale: Leaf
+    whitening: Leaf
+    slope: Leaf
+    information: Leaf
+    offset: Leaf = None
+    guiding: GuidingRows | None = None
+
+    def under(self, prior: StandardPrior) -> Conditional:
+        precision, pull = prior.in_frame(self.center, self.scale).gaussian_at(0 * self.center)
+        precision += self.information
+        return Conditional(perturbed_solve(precision, pull - self.slope, 0 * pull), precision)
+
+    def squeeze(self, conditional: Conditional) -> Array:
+        """Return the matrix that takes a typical change in θ to one that is typical of the `conditional`."""
+        root = solve_triangular(cholesky(conditional.precision), self.whitening, lower=True, transpose=True)
+        return jnp.where(jnp.isfinite(root).all(), self.scale @ root, jnp.eye(len(root), dtype=root.dtype))
+
+    def guide(self, model: Model) -> Expansion:
+        """Return a loss on few rows, with the model's own offsets, whose slope is near that of all."""
+        if self.guiding is None:
+            return Expansion(self.center, jnp.zeros_like(self.center[0]))
+        places, weights, gradient = self.guiding
+        rows = model.rows.take(jnp.minimum(places, len(model.rows.y) - 1)).weighted(weights)
+        return Expansion(self.center, 0 * gradient[0], rows, self.whitening, gradient, 0 * self.whitening)
+
+
+def _guiding_rows(model: Model, fit: Approximation) -> GuidingRows | None:
+    rows, width = model.rows, len(model.names)
+    index, y, size = model.origin or (np.arange(len(rows.y)), rows.y, rows.size)
+
+    def of_block(some: Rows) -> list[np.ndarray]:
+        curvatures = likelihood.row_terms(model.family, some, fit.theta).derivatives.curvature
+        return [curvatures, curvatures * some.design.spreads(fit.scale[:width]) ** 2]
+
+    curvatures, influences = map_on_host(of_block, rows, into=np.empty((2, len(rows.y))))
+    count = 2 ** int(np.ceil(np.log2(max(_GUIDING_ROWS_PER_UNIT * width * curvatures.sum(), _LEAST_GUIDING_ROWS))))
+    if count > _MOST_GUIDING_SHARE * len(y):
+        return None
+    per_size = influences / np.where(rows.size > 0, rows.size, 1) + _EVEN_SHARE * influences.sum() / rows.size.sum()
+    places, weights = select_rows(per_size[index] * size, count)
+    chosen = rows.take(index[places])._replace(y=y[places], size=size[places]).weighted(weights)
+    missing = fit.expansion.gradient - likelihood.expand(model.family, chosen, fit.theta).gradient
+    return GuidingRows(places.astype(np.int32), weights, missing @ fit.scale)
+
+
+def build_reference(model: Model, fit: Approximation) -> Reference:
+    model, center, scale = jax.device_get(model), np.asarray(fit.theta), np.asarray(fit.scale)
+    precision, pull = model.prior.in_frame(center, scale).gaussian_at(0 * center)
+    values, vectors = np.linalg.eigh(np.eye(len(center)) - precision)
+    information = (vectors * np.maximum(values, _LEAST_INFORMATION)) @ vectors.T
+    reference = Reference(center, scale, np.linalg.inv(scale), pull, information)
+    if model.groups:
+        return reference._replace(offset=model.rows.offset)
+    return reference._replace(guiding=_guiding_rows(model, fit))

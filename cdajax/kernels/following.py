@@ -1,0 +1,105 @@
+"""A kernel's parts under another prior or offset, as from `Model.given`.
+
+The tuned moves are refitted from the `Reference` alone, without reading a row, and never from where the chain is. A
+`Rescue` is made at every step if the new posterior is far away, or the chain is far from it, and otherwise hardly ever.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cdajax.calibration.reference import Conditional, Reference
+from cdajax.kernels.base import Flag, Info, Judge, Move, Point
+from cdajax.kernels.cda import Moves, Sweeps, each_part
+from cdajax.kernels.judges.all_rows import OnePass
+from cdajax.kernels.moves.lines import along_axes
+from cdajax.kernels.moves.rescue import Rescue
+from cdajax.kernels.moves.trajectory import Trajectory
+from cdajax.models import Model, Stamp
+from cdajax.runtime.arrays import gather
+from cdajax.runtime.linear_algebra import solve
+from cdajax.runtime.platforms import Fixed
+from cdajax.runtime.products import short_sum, times
+
+# A chain is lost, and a posterior is far, where a normal's tail has a log probability below minus these.
+_LOST, _FAR = 12.0, 3.0
+# A rescue can read all rows, so its usual chance falls with their number.
+_MOST_CHANCE, _RESCUED_ROWS = 1e-4, 1.0
+_MOST_OFFSET_CHANGE = 1.0  # up to which an envelope holds
+_TURN, _STEP_SIZE = 1.6, 0.55
+
+
+def _squared_radius(width: int, tail: float) -> float:
+    """Return Laurent and Massart's bound on a χ² quantile."""
+    return width + 2 * math.sqrt(width * tail) + 2 * tail
+
+
+@dataclass(frozen=True)
+class _Axes(Move):
+    """Lines along the axes of the `conditional`, which are not worked out until they are needed."""
+
+    reference: Reference
+    conditional: Conditional
+
+    def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        center, scale, *_ = self.reference
+        center, scale = (
+            center + scale @ jnp.nan_to_num(self.conditional.mean),
+            self.reference.squeeze(self.conditional) @ scale,
+        )
+        return along_axes(center, scale, solve(scale, jnp.eye(len(scale), dtype=scale.dtype)))(key, model, judge, point)
+
+
+def _steered(model: Model, moves: Moves, reference: Reference) -> Trajectory:
+    """Return a trajectory on the guiding rows, with the steps of a tuned one if there is one."""
+    guide = reference.guide(model)
+    for move in moves:
+        if isinstance(move, Trajectory):
+            return replace(move, guide=guide)
+    count = math.ceil(_TURN / _STEP_SIZE * len(reference.center) ** 0.25)
+    return Trajectory(guide, reference.scale, _TURN / count, Fixed(count))
+
+
+def _offset_is_far(model: Model, reference: Reference) -> Array:
+    old, new = (0.0 if offset is None else offset for offset in (reference.offset, model.rows.offset))
+    if jnp.shape(old) not in [(), jnp.shape(new)]:
+        old = 0.0 if model.merged_into is None or jnp.ndim(new) == 0 else gather(old, model.merged_into)
+    return jnp.abs(new - old).max() > _MOST_OFFSET_CHANGE
+
+
+@jax.default_matmul_precision("highest")
+def follow(
+    model: Model, judge: Judge, moves: Moves, reference: Reference, same: Stamp, is_needed: Flag
+) -> tuple[Judge, Moves]:
+    """Return the parts for a model that is known to differ in its prior or its offset."""
+    center, scale, whitening, *_ = reference
+    conditional, steering = reference.under(model.prior), None
+    if not same.offsets and not model.groups:
+        steering, judge = _steered(model, moves, reference), OnePass(judge.origin + jnp.zeros_like(center))
+        moves = steering, *(move for move in moves if move and move.suits_any_offset)
+    if same.priors is False:
+        squeeze = reference.squeeze(conditional)
+        moves, scale = each_part(moves, "squeezed", squeeze), squeeze @ scale
+        is_needed |= ~(conditional.mean @ conditional.mean < _squared_radius(len(center), _FAR))
+    if not same.offsets and model.groups:
+        is_needed |= _offset_is_far(model, reference)
+
+    def distance(theta: Array) -> Array:
+        """Return the square of θ's distance from the posterior, or with a new offset that of the slope there."""
+        if steering is not None:
+            slope = jax.grad(lambda x: model.prior.logdensity(x) - steering.guide.loss(model, x - center))(theta)
+            return short_sum(times(scale.T, slope) ** 2)
+        whitened = times(whitening, theta - center)
+        off = whitened - conditional.mean
+        return jnp.maximum(short_sum(whitened**2), short_sum(off * times(conditional.precision, off)))
+
+    def chance(theta: Array) -> Array:
+        usual = min(_MOST_CHANCE, _RESCUED_ROWS / len(model.rows.y)) if same.offsets else _MOST_CHANCE
+        return jnp.where(distance(theta) < _squared_radius(len(center), _LOST), usual, jnp.ones((), theta.dtype))
+
+    lines = _Axes(reference, conditional)
+    own = [move for move in Sweeps(moves).fallbacks() if not move.suits_any_offset]  # whose lines these replace
+    return judge, (Rescue(Sweeps((lines, *own)), is_needed, chance, is_stale=not same.offsets), *moves)
