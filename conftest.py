@@ -8,6 +8,8 @@ import pytest
 from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
 
+from cdajax.runtime.platforms import accelerator_form
+
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("cdajax", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("cdajax")
@@ -39,3 +41,10 @@ def _keep_commands_out_of_the_users_cache(monkeypatch):
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def as_on_an_accelerator():
+    """Run on the CPU the code that is written for a GPU."""
+    with accelerator_form(True):
+        yield

@@ -113,3 +113,17 @@ def test_the_doctor_passes_a_right_fit_and_fails_a_wrong_one(monkeypatch, capsys
     model, mean, variance = doctor._closed_form()
     monkeypatch.setattr(doctor, "_closed_form", lambda: (model, mean + 0.1 * np.sqrt(variance), variance))
     assert command("doctor") == 1 and "float64: FAILED" in capsys.readouterr().out
+
+
+@pytest.mark.long
+def test_the_doctor_measures_both_samplers_against_the_number_of_chains(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(doctor, "_check_fit", lambda dtype, chains: True)
+    assert command("doctor", "--benchmark", "--chains", 4, "--chains", 8, "--out", tmp_path / "new") == 0
+    table = pd.read_csv(tmp_path / "new" / "compare.csv")
+    assert table[["sampler", "chains"]].values.tolist() == [["cda", 4], ["cda", 8], ["nuts", 4], ["nuts", 8]]
+    assert (table["status"] == "ok").all() and table["disagreement"].max() < 4.5
+    assert "bulk ESS/s" in capsys.readouterr().out and (tmp_path / "new" / "efficiency.png").stat().st_size > 10_000
+
+
+def test_the_doctor_refuses_chains_without_the_benchmark(capsys):
+    assert command("doctor", "--chains", 4) == 2 and "Add --benchmark" in capsys.readouterr().err

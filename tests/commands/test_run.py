@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from jax.errors import JaxRuntimeError
 
 import cdajax
+from cdajax import cli
 from cdajax.commands import hosts
 from cdajax.commands.config import check_config, read_config
 from cdajax.commands.job import Job
@@ -23,9 +25,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
 
 # The command, slowed to a step at a time and saving as often as it can. It says when it tunes, steps and writes.
 EAGER = """
-import sys, time, types
+import os, sys, time, types
 from cdajax import cli
-from cdajax.commands import job
+from cdajax.commands import hosts, job
 
 def announce(owner, name, word):
     function = getattr(owner, name)
@@ -49,7 +51,11 @@ def load_model(options, load=job.load_model):
     announce(archive, "_sync", "writing")
     return load(options)
 
-job.load_model = load_model
+def exit_from_hosts(*arguments, leave=hosts._exit_from_hosts):
+    time.sleep(float(os.environ.get("SECONDS_TO_STOP", 0)) * (sys.argv[-1] == "1"))
+    leave(*arguments)
+
+job.load_model, hosts._exit_from_hosts = load_model, exit_from_hosts
 sys.modules["cdajax.commands.outputs"] = types.SimpleNamespace(write_outputs=lambda *arguments: None)
 cli.main()
 """
@@ -73,11 +79,11 @@ class Jobs:
         )
         return self.processes[-1]
 
-    def on_two_hosts(self, out, **keywords):
+    def on_two_hosts(self, out, *flags, **keywords):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
-        flags = "--coordinator", address, "--num-processes", 2, "--process-id"
+        flags = *flags, "--coordinator", address, "--num-processes", 2, "--process-id"
         return [self.start(out, *flags, rank, **keywords) for rank in (0, 1)]
 
     def draws(self, out):
@@ -198,3 +204,39 @@ def test_a_bad_job_is_refused(changes, message):
 def test_the_example_job_finds_its_data_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert read_config(ROOT / "configs" / "job.toml", Job).data.is_file()
+
+
+@pytest.mark.long
+def test_the_leader_waits_for_a_slow_peer_before_it_exits(jobs):
+    folder = jobs.folder / "statuses"
+    pair = jobs.on_two_hosts("slow", "--status-folder", folder, SECONDS_TO_STOP="8")
+    wait_for(pair[0], "sampling", 30)
+    for process in pair:
+        process.send_signal(signal.SIGUSR1)
+    assert status(*pair) == [75, 75] and [file.name for file in folder.iterdir()] == ["75"]
+
+
+@pytest.mark.parametrize(
+    "error, expected",
+    [
+        (OSError(121, "Remote I/O error"), 1),
+        (BlockingIOError(11, "Resource temporarily unavailable"), 1),
+        (JaxRuntimeError("INTERNAL: CUDA-capable device(s) is/are busy or unavailable"), 1),
+        (JaxRuntimeError("INTERNAL: NCCL operation failed: unhandled cuda error"), 1),
+        (cdajax.InputError("The column 'gloo heartbeat' is unavailable."), 2),
+        (JaxRuntimeError("UNKNOWN: Gloo AllGather failed: Connection closed by peer"), 75),
+        (JaxRuntimeError("INTERNAL: NCCL operation failed: remote process exited or there was a network error"), 75),
+    ],
+)
+def test_only_a_lost_host_asks_for_a_requeue_and_every_error_is_shown(error, expected, monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(os, "_exit", sys.exit)
+    with pytest.raises(SystemExit) as ending:
+        hosts._exit_from_hosts(error, tmp_path)
+    assert ending.value.code == expected and (tmp_path / str(expected)).exists()
+    assert str(error) in capsys.readouterr().err
+
+
+def test_a_lone_process_notes_its_status_too(tmp_path):
+    with pytest.raises(SystemExit):
+        cli.main(["run", str(tmp_path / "none.toml"), "--status-folder", str(tmp_path / "statuses")])
+    assert (tmp_path / "statuses" / "2").exists()

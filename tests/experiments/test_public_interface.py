@@ -16,9 +16,9 @@ ROOT = Path(__file__).parents[2]
 MODULES = {"cdajax": cdajax.__all__, "cdajax.paper": cdajax.paper.__all__, "cdajax.random": cdajax.random.__all__}
 PUBLIC = {f"{module}.{name}" for module, names in MODULES.items() for name in names} | {"cdajax"}
 ATTRIBUTES = {
-    "model": {"logdensity_fn", "initial_position", "names"},
+    "model": {"logdensity_fn", "initial_position", "names", "given"},
     "state": {"position"},
-    "info": {"acceptance_rate", "is_accepted"},
+    "info": {"acceptance_rate", "is_accepted", "is_invalid"},
     "parameters": set(),
 }
 MAKES_A_MODEL = re.compile(r"(\w+\.)*(from_arrays|from_formula|unmerge|one_event|\w+_model)|jax\.device_put")

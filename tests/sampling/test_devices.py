@@ -97,3 +97,15 @@ def test_rows_are_split_over_the_fewest_devices_that_hold_them(monkeypatch, room
     monkeypatch.setattr(devices, "Mesh", lambda grid, names: grid)
     layout = devices.choose_layout(model, Settings(chains=12, dtype="float64"))
     assert layout.mesh.shape == (6 // shards, shards) and (layout.setup_device is None) == (shards == 1)
+
+
+def test_a_platform_without_the_host_says_what_to_set(monkeypatch):
+    def only_cuda(backend=None, found=devices.jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu. Available backends are ['cuda']")
+        return found()
+
+    monkeypatch.setattr(devices.jax, "local_devices", only_cuda)
+    monkeypatch.setattr(devices, "_device_bytes", lambda: 1)
+    with pytest.raises(cdajax.InputError, match="Set JAX_PLATFORMS=.*,cpu"):
+        cdajax.sample(cdajax.from_arrays([[1.0]], [1]))
