@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import sparse
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from cdajax.calibration.curvature import Curvature
 from cdajax.calibration.stacked import Stacked
@@ -112,20 +112,6 @@ class Frame(NamedTuple):
 
     def stacked(self, model: Model) -> Stacked:
         return Stacked.of(self.rows or model.rows, self.weights)
-
-    def sensitivity(self, width: int, log_sds: Leaf) -> np.ndarray:
-        """Return the derivative (`width`, k) of the coefficients in the blocks' first k scores. Others have none."""
-        frame, end = jax.device_get(self), len(self.center)
-        precisions = np.append(np.exp(-2 * log_sds), 1)[frame.owners, None]
-        variances = 1 / (frame.information + frame.is_effect * precisions).ravel()[:end]
-        falls, rotation = np.eye(end), np.eye(end)
-        for band, own in frame.spans():
-            falls[own, : band.links.shape[2]] += variances[own, None] * band.links.reshape(band.size, -1)
-            rotation[own, own] = rotation[own, own] if band.rotation is None else band.rotation
-        places = frame.places[:width]
-        return (solve_triangular(falls, rotation[places].T, lower=True, trans=1).T * variances**0.5)[
-            :, : places.max() + 1
-        ]
 
     def unscaled(self, hypers: Leaf) -> Leaf:
         """Return the scores of the log dispersion and the log σ, on the last axis, were `hyper_scale` 1."""

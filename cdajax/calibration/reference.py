@@ -10,6 +10,7 @@ from jax import Array
 from cdajax.calibration.compression import select_rows
 from cdajax.calibration.expansion import Expansion
 from cdajax.models import Approximation, Model, Rows, likelihood
+from cdajax.models.approximation.laplace import intercept_direction
 from cdajax.models.host_passes import map_on_host
 from cdajax.models.priors.coefficients import StandardPrior
 from cdajax.runtime.arrays import Leaf
@@ -39,7 +40,8 @@ class Conditional(NamedTuple):
 class Reference(NamedTuple):
     """The tuned posterior is about θ = center + scale @ u, and its loss uᵀ(`slope` + `information`·u/2).
 
-    A model with groups keeps its `offset`. One without has `guiding` rows, unless most of its rows are needed.
+    A model with groups keeps its `offset`, and the change in θ that adds 1 to its `intercept`, if it has one. A model
+    without has `guiding` rows, unless most of its rows are needed.
     """
 
     center: Leaf
@@ -48,6 +50,7 @@ class Reference(NamedTuple):
     slope: Leaf
     information: Leaf
     offset: Leaf = None
+    intercept: Leaf = None
     guiding: GuidingRows | None = None
 
     def under(self, prior: StandardPrior) -> Conditional:
@@ -95,5 +98,7 @@ def build_reference(model: Model, fit: Approximation) -> Reference:
     information = (vectors * np.maximum(values, _LEAST_INFORMATION)) @ vectors.T
     reference = Reference(center, scale, np.linalg.inv(scale), pull, information)
     if model.groups:
-        return reference._replace(offset=model.rows.offset)
+        intercept = intercept_direction(model)
+        ones = model.rows.design.predictor(intercept[: len(model.names)])[model.rows.size > 0]
+        return reference._replace(offset=model.rows.offset, intercept=intercept * np.allclose(ones, 1, 0, 1e-12))
     return reference._replace(guiding=_guiding_rows(model, fit))

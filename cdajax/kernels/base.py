@@ -146,11 +146,11 @@ class Move(Part, ABC):
         return self
 
     def referred_to(self, model: Model, fit: Approximation) -> "Move":
-        """Add, on the host, whatever `squeezed` needs."""
+        """Add, on the host, whatever `under_prior` needs."""
         return self
 
-    def squeezed(self, squeeze: Array) -> "Move":
-        """Return the move for another prior, under which a typical change in θ is `squeeze` @ an old one."""
+    def under_prior(self, model: Model, squeeze: Array) -> "Move":
+        """Return the move for the model's prior, under which a typical change in θ is `squeeze` @ an old one."""
         return self
 
     def suited_to(self, model: Model, same: Stamp) -> "Move | None":

@@ -80,8 +80,8 @@ class Sweeps(Move):
     def referred_to(self, model: Model, fit: Approximation) -> "Sweeps":
         return self._each("referred_to", model, fit)
 
-    def squeezed(self, squeeze: Array) -> "Sweeps":
-        return self._each("squeezed", squeeze)
+    def under_prior(self, model: Model, squeeze: Array) -> "Sweeps":
+        return self._each("under_prior", model, squeeze)
 
     def suited_to(self, model: Model, same: Stamp) -> "Sweeps":
         return self._each("suited_to", model, same)

@@ -63,11 +63,24 @@ def _steered(model: Model, moves: Moves, reference: Reference) -> Trajectory:
     return Trajectory(guide, reference.scale, _TURN / count, Fixed(count))
 
 
-def _offset_is_far(model: Model, reference: Reference) -> Array:
+def _offset_change(model: Model, reference: Reference) -> Array:
     old, new = (0.0 if offset is None else offset for offset in (reference.offset, model.rows.offset))
     if jnp.shape(old) not in [(), jnp.shape(new)]:
         old = 0.0 if model.merged_into is None or jnp.ndim(new) == 0 else gather(old, model.merged_into)
-    return jnp.abs(new - old).max() > _MOST_OFFSET_CHANGE
+    return jnp.asarray(new - old)
+
+
+def recentred(model: Model, reference: Reference, is_same_table: Flag) -> tuple[Model, Array]:
+    """Move the mean change in the offset to the intercept. Return that model, and by how much its `beta` is higher.
+
+    What is tuned for group effects expects the intercept where it was.
+    """
+    mean = _offset_change(model, reference).mean() * (jnp.any(reference.intercept != 0) & is_same_table)
+    offset = (jnp.zeros(len(model.rows.y), mean.dtype) if model.rows.offset is None else model.rows.offset) - mean
+    prior = model.prior._replace(shift=model.prior.shift - times(model.prior.matrix, mean * reference.intercept))
+    moved = replace(model, rows=model.rows._replace(offset=offset), prior=prior)
+    vars(moved)["stamp"] = model.stamp
+    return moved, times(model.to_user, mean * reference.intercept[: len(model.names)])
 
 
 @jax.default_matmul_precision("highest")
@@ -82,10 +95,10 @@ def follow(
         moves = steering, *(move for move in moves if move and move.suits_any_offset)
     if same.priors is False:
         squeeze = reference.squeeze(conditional)
-        moves, scale = each_part(moves, "squeezed", squeeze), squeeze @ scale
+        moves, scale = each_part(moves, "under_prior", model, squeeze), squeeze @ scale
         is_needed |= ~(conditional.mean @ conditional.mean < _squared_radius(len(center), _FAR))
     if not same.offsets and model.groups:
-        is_needed |= _offset_is_far(model, reference)
+        is_needed |= jnp.abs(_offset_change(model, reference)).max() > _MOST_OFFSET_CHANGE
 
     def distance(theta: Array) -> Array:
         """Return the square of θ's distance from the posterior, or with a new offset that of the slope there."""
@@ -102,4 +115,4 @@ def follow(
 
     lines = _Axes(reference, conditional)
     own = [move for move in Sweeps(moves).fallbacks() if not move.suits_any_offset]  # whose lines these replace
-    return judge, (Rescue(Sweeps((lines, *own)), is_needed, chance, is_stale=not same.offsets), *moves)
+    return judge, (Rescue(Sweeps((lines, *own)), is_needed, chance), *moves)

@@ -17,7 +17,7 @@ from cdajax.calibration.reference import Reference
 from cdajax.kernels import cda
 from cdajax.kernels.base import Flag, Info, Judge, require
 from cdajax.kernels.cda import CDAState, Moves, Sweeps, each_part
-from cdajax.kernels.following import follow
+from cdajax.kernels.following import follow, recentred
 from cdajax.kernels.judges.all_rows import OnePass
 from cdajax.kernels.moves.rescue import Rescue
 from cdajax.models import Model, Stamp
@@ -79,15 +79,37 @@ def _opposite(flag: Flag) -> Flag:
     return not flag if isinstance(flag, bool) else ~flag
 
 
+def _build(model: Model, judge: Judge, moves: Moves, reference: Reference | None, same: Stamp) -> tuple[Any, Flag]:
+    """Return the algorithm, and whether it gives this model's posterior."""
+    if all(flag is True for flag in (same.rows, same.groups, same.priors, same.offsets)):
+        return cda.as_top_level_api(model, judge, moves), True
+    judge, moves = _for_another_model(model, judge, moves, reference, same)
+    return cda.as_top_level_api(model, judge, moves), judge.check(model, same) & Sweeps(moves).check(model, same)
+
+
+def _shifted(algorithm: SamplingAlgorithm, shift: Array) -> SamplingAlgorithm:
+    """Return the algorithm for a `beta` that is lower by `shift`. It trusts nothing of a state but its position."""
+
+    def step(rng_key: Array, old: Any) -> tuple[Any, Any]:
+        start = old.position["beta"] + shift
+        new, info = algorithm.step(rng_key, algorithm.init(old.position | {"beta": start}))
+        beta = jnp.where(new.position["beta"] == start, old.position["beta"], new.position["beta"] - shift)  # type: ignore
+        return new._replace(position=new.position | {"beta": beta}), info  # type: ignore
+
+    return SamplingAlgorithm(algorithm.init, step)
+
+
 def guarded_algorithm(
     model: Model, judge: Judge, moves: Moves, stamp: Stamp, reference: Reference | None
 ) -> SamplingAlgorithm:
     """Return the kernel, for parts that were tuned on the model with this `stamp`."""
-    same, is_usable = _compare(model.stamp, stamp), True
-    if not all(flag is True for flag in (same.rows, same.groups, same.priors, same.offsets)):
-        judge, moves = _for_another_model(model, judge, moves, reference, same)
-        is_usable = judge.check(model, same) & Sweeps(moves).check(model, same)  # type: ignore[assignment]
-    algorithm = cda.as_top_level_api(model, judge, moves)
+    same = _compare(model.stamp, stamp)
+    if reference is not None and model.groups and not same.offsets:
+        moved, shift = recentred(model, reference, same.rows)
+        algorithm, is_usable = _build(moved, judge, moves, reference, same._replace(priors=False))
+        algorithm = _shifted(algorithm, shift)
+    else:
+        algorithm, is_usable = _build(model, judge, moves, reference, same)
 
     def spoil(leaf: Array) -> Array:
         return leaf if is_usable is True else jnp.where(is_usable, leaf, jnp.nan)

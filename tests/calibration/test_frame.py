@@ -7,6 +7,7 @@ import cdajax
 from cdajax.calibration import curvature
 from cdajax.calibration.curvature import measure_curvature
 from cdajax.calibration.frame import build_frame
+from cdajax.calibration.leading_blocks import LeadingBlocks
 from cdajax.models import Unknowns
 
 ROWS = np.arange(600)
@@ -82,3 +83,27 @@ def test_the_finest_terms_form_the_tail():
         2,
         2,
     ]
+
+
+@pytest.mark.parametrize("scale", [3.0, 1e-3])
+@pytest.mark.parametrize("levels", [{"a": 3}, {"a": 5, "b": 7, "c": 9, "d": 40, "e": 50}])
+def test_a_frame_refitted_to_another_prior_is_the_one_that_would_be_built_for_it(levels, scale):
+    rng = np.random.default_rng(0)
+    groups = {name: rng.integers(count, size=500) for name, count in levels.items()}
+    X = np.column_stack([np.ones(500), rng.normal(size=500)])
+    model = cdajax.from_arrays(X, rng.poisson(2.0, 500), family="poisson", groups=groups)
+    fit = model.approximation
+    given = model.given(prior=cdajax.Normal(fit.theta @ model.to_user.T, scale))
+    own, wanted = (build_frame(each, fit, curvature.measure_curvature(each, fit)) for each in (model, given))
+    found = LeadingBlocks.of(own, model, fit).refit(own, given.prior)
+
+    def covariance(frame):
+        def place(scores):
+            unknowns = frame.place(model, frame.stacked(model), scores)[0]
+            return jnp.concatenate([unknowns.theta, *unknowns.effects])
+
+        hypers = frame.unscaled(fit.log_sds) / frame.hyper_scale
+        slopes = jax.jit(jax.jacfwd(place))(np.append(hypers, np.zeros(frame.pull.size)))[:, len(hypers) :]
+        return slopes @ slopes.T
+
+    np.testing.assert_allclose(covariance(found), covariance(wanted), atol=1e-9)

@@ -57,9 +57,10 @@ def block(key, position, model, parameters, **given):
     return state.position, info
 
 
-def learned_scale(steps):
+def learned_scale(steps, **changes):
     """β ~ N(LOC, τ²·PRECISION⁻¹) with τ² ~ InverseGamma(2, 1), so that β alone has a bivariate t."""
     model, start, parameters = tuned()
+    parameters = parameters | changes
 
     def sweep(position, key):
         first, second = jax.random.split(key)
@@ -87,9 +88,11 @@ def test_a_learned_prior_scale():
 @long
 def test_a_rescue_whose_chance_varies_is_exact_and_one_that_ignores_its_chance_is_caught(monkeypatch):
     monkeypatch.setattr(following, "_squared_radius", lambda width, tail: 1.5 if tail == following._LOST else 100.0)
-    assert learned_scale(40_000)[0] < Z_LIMIT
+    monkeypatch.setattr(following, "_MOST_CHANCE", 0.3)
+    monkeypatch.setattr(following, "_RESCUED_ROWS", np.inf)
+    assert learned_scale(40_000, moves=())[0] < Z_LIMIT  # alone, since a tuned move would undo any harm
     monkeypatch.setattr(rescue, "log_tilt", lambda old, new: 0.0)
-    assert learned_scale(40_000)[0] > CAUGHT
+    assert learned_scale(40_000, moves=())[0] > CAUGHT
 
 
 def offset_from_nuts(steps):
@@ -114,12 +117,13 @@ def offset_from_nuts(steps):
 
     draws, info = chains(sweep, (start, jnp.zeros(1)), steps)
     axes = np.linspace(-8.8, -5.3, 44), np.linspace(-0.3, 1.7, 36), np.linspace(-0.6, 1.4, 36)
-    return errors_against_truth(draws, *quadrature(logdensity, axes)).max(), info
+    print(errors := errors_against_truth(draws, *quadrature(logdensity, axes)).round(1), ess(draws))
+    return errors.max(), info
 
 
 @long
 def test_an_offset_that_nuts_updates(monkeypatch):
-    error, info = offset_from_nuts(3000)
+    error, info = offset_from_nuts(12_000)
     assert error < Z_LIMIT and info.acceptance_rate.mean() > 0.8 and info.rows_read.mean() < 1.01 * ROWS
     monkeypatch.setattr("cdajax.kernels.judges.all_rows.loss_change", lambda *arguments: 0.0)
     assert offset_from_nuts(1500)[0] > CAUGHT

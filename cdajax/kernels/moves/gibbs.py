@@ -99,7 +99,7 @@ class Gibbs(Move):
     def prepared(self, model: Model) -> "Gibbs":
         return replace(self, products=Products.of(self.calibration, model.prior)) if self.num_sweeps else self
 
-    def squeezed(self, squeeze: Array) -> "Gibbs":
+    def under_prior(self, model: Model, squeeze: Array) -> "Gibbs":
         return replace(self, is_whitened=False)
 
     def fallbacks(self) -> list[Move]:

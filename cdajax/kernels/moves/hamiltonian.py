@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from cdajax.calibration.frame import Frame
+from cdajax.calibration.leading_blocks import LeadingBlocks
 from cdajax.calibration.stacked import Stacked
 from cdajax.kernels.base import Flag, Info, Judge, Move, Point, require
 from cdajax.kernels.steps import accept
@@ -30,18 +31,14 @@ _SHORTEST_STEP = 1e-4
 class Hamiltonian(Move):
     """`num_steps` leapfrog steps. On a standard normal, each is an exact rotation by about `angle`.
 
-    If it `is_wary`, the posterior may be far narrower than the frame, so steps come on many scales. Under another
-    prior, the first blocks' scores move by `metric` times their momenta. `sensitivity` is `Frame.sensitivity`, and
-    `lift` is its pseudo-inverse.
+    If it `is_wary`, the posterior may be far narrower than the frame, so steps come on many scales.
     """
 
     frame: Frame
     angle: Leaf
     num_steps: Leaf
     is_wary: bool = field(default=False, metadata=STATIC)
-    sensitivity: Leaf = None
-    lift: Leaf = None
-    metric: Leaf = None
+    leading: LeadingBlocks | None = None
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         old = point.unknowns._replace(theta=judge.origin + point.change)
@@ -63,13 +60,11 @@ class Hamiltonian(Move):
         return point, info._replace(level_acceptance_rate=rate)
 
     def referred_to(self, model: Model, fit: Approximation) -> Move:
-        sensitivity = self.frame.sensitivity(len(model.names), fit.log_sds)
-        return replace(self, sensitivity=sensitivity, lift=np.linalg.pinv(sensitivity))
+        return replace(self, leading=LeadingBlocks.of(self.frame, model, fit))
 
-    def squeezed(self, squeeze: Array) -> Move:
-        width, count = self.sensitivity.shape
-        shrinking = self.lift @ (squeeze[:width, :width] @ self.sensitivity - self.sensitivity)
-        return replace(self, metric=jnp.eye(count, dtype=squeeze.dtype) + shrinking)
+    def under_prior(self, model: Model, squeeze: Array) -> Move:
+        assert self.leading is not None
+        return replace(self, frame=self.leading.refit(self.frame, model.prior))
 
     def suited_to(self, model: Model, same: Stamp) -> Move:
         if self.frame.rows or not self.frame.weights.size:
@@ -133,19 +128,13 @@ def integrate(key: Array, model: Model, move: Hamiltonian, stacked: Stacked, sco
     angle = move.angle * (1 + _JITTER * (2 * jitter - 1)) * jnp.minimum(share, 1)
     kick, drift = jnp.tan(angle / 2), jnp.sin(angle)
 
-    def through_metric(vector: Array, is_force: bool) -> Array:
-        if move.metric is None:
-            return vector
-        own = slice(len(frame.hyper_scale), len(frame.hyper_scale) + len(move.metric))
-        return vector.at[own].set((move.metric.T if is_force else move.metric) @ vector[own])
-
     def leap(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """The first turn and the last make half a kick, so that the program holds the force only once."""
         scores, momentum = carry
         is_last = number == move.num_steps
-        force = through_metric(model.rows.combine(jax.grad(log_density)(scores)), is_force=True)
+        force = model.rows.combine(jax.grad(log_density)(scores))
         momentum += jnp.where((number == 0) | is_last, kick, 2 * kick) * force
-        return scores + jnp.where(is_last, 0, drift) * through_metric(momentum, is_force=False), momentum
+        return scores + jnp.where(is_last, 0, drift) * momentum, momentum
 
     start = normal(branch(key, 1), len(scores), scores.dtype)
     scores, momentum = lax.fori_loop(0, move.num_steps + 1, leap, (scores, start))

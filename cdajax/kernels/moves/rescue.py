@@ -43,19 +43,15 @@ class Rescue(Move):
     """Make `move` if it `is_needed`, and otherwise with the `chance` that θ has, if any.
 
     `move` must change θ only through the judge. It reads the likelihood afresh, as the state may be another model's.
-    If the state `is_stale`, so does every step.
     """
 
     move: Move
     is_needed: Flag
     chance: Callable[[Array], Array] | None = None
-    is_stale: bool = False
     is_prelude = True
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         is_due, own_chance = self.is_needed, self.chance
-        if self.is_stale:
-            point = judge.evaluate(model, point.unknowns)
         if own_chance is not None:
             is_due |= open_uniform(branch(key, 0), (), point.change.dtype) < own_chance(judge.origin + point.change)
             judge = _Tilted(judge, lambda theta: jnp.where(self.is_needed, 1, own_chance(theta)))

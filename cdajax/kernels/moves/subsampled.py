@@ -69,8 +69,8 @@ class Subsampled(Move):
     def referred_to(self, model: Model, fit: Approximation) -> Move:
         return replace(self, move=self.move.referred_to(model, fit))
 
-    def squeezed(self, squeeze: Array) -> Move:
-        return replace(self, move=self.move.squeezed(squeeze))
+    def under_prior(self, model: Model, squeeze: Array) -> Move:
+        return replace(self, move=self.move.under_prior(model, squeeze))
 
     def suited_to(self, model: Model, same: Stamp) -> Move | None:
         """The envelope holds for its own rows alone, and its bound and its copy of them for their own offsets."""

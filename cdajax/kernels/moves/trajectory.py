@@ -55,7 +55,7 @@ class Trajectory(Move):
         point, info = judge.decide_with_prior(branch(key, 1), model, point, change, kinetic_fall)
         return point, info._replace(leapfrog_acceptance_rate=acceptance_probability(energy_fall))
 
-    def squeezed(self, squeeze: Array) -> "Trajectory":
+    def under_prior(self, model: Model, squeeze: Array) -> "Trajectory":
         return replace(self, scale=squeeze @ self.scale)
 
     def settled(self) -> "Trajectory":

@@ -175,7 +175,7 @@ class Transport(Move):
         point, probability, is_accepted = accept(branch(key, 1), log_ratio, point, proposed)
         return point, Info(probability, is_accepted)
 
-    def squeezed(self, squeeze: Array) -> "Transport":
+    def under_prior(self, model: Model, squeeze: Array) -> "Transport":
         return replace(self, scale=jnp.vstack([squeeze @ self.scale[: len(squeeze)], self.scale[len(squeeze) :]]))
 
     def suited_to(self, model: Model, same: Stamp) -> "Transport":

@@ -21,15 +21,21 @@ if TYPE_CHECKING:
 _LEAST_SAMPLED, _MOST_SHARE, _SAMPLE_PASSES = 30_000, 1 / 8, 10
 
 
+def intercept_direction(model: "Model") -> np.ndarray:
+    """Return the change in θ that adds 1 to the intercept, or zero if there is none."""
+    design, _, size, *_ = jax.device_get(model.rows)
+    theta = np.zeros(model.prior.matrix.shape[1])
+    theta[: design.count] = np.abs(design.transpose(size) / size.sum() - 1) < 1e-9
+    return theta / (theta.sum() or 1)
+
+
 def first_guess(model: "Model") -> np.ndarray:
     """Return the θ that puts the overall rate on the intercept."""
-    design, y, size, offset, _ = jax.device_get(model.rows)
+    _, y, size, offset, _ = jax.device_get(model.rows)
     level = model.family.predictor((y.sum() + 0.5) / (size.sum() + 1))
     if offset is not None:
         level -= logsumexp(offset, b=size / size.sum())
-    theta = np.zeros(model.prior.matrix.shape[1])
-    theta[: design.count] = level * (np.abs(design.transpose(size) / size.sum() - 1) < 1e-9)
-    return theta / (np.count_nonzero(theta) or 1)
+    return level * intercept_direction(model)
 
 
 def _close_guess(model: "Model") -> np.ndarray:
