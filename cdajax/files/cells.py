@@ -1,6 +1,7 @@
 """The type of each column of a file, from its text: numbers in either convention, booleans, or labels."""
 
 import re
+import unicodedata
 import warnings
 
 import numpy as np
@@ -112,6 +113,13 @@ def _plain_numbers(text: pa.Array, point_is_usual: bool) -> pa.Array | None:
     return None
 
 
+def _composed(values: pa.Array) -> pa.Array:
+    """Write each accented letter as one character. Older versions of Arrow's `utf8_normalize` only take them apart."""
+    is_accented = pc.invert(pc.string_is_ascii(values)).fill_null(False)
+    composed = [unicodedata.normalize("NFC", text) for text in values.filter(is_accented).to_pylist()]
+    return pc.replace_with_mask(values, is_accented, pa.array(composed, values.type))
+
+
 def _typed(values: pa.Array, decimal: str | None, shown: set[str], point_is_usual: bool) -> pa.Array:
     """Convert the distinct values of a column."""
     lower = pc.utf8_lower(values)
@@ -119,7 +127,7 @@ def _typed(values: pa.Array, decimal: str | None, shown: set[str], point_is_usua
     missing = pc.or_(blank, pc.is_in(lower, pa.array(MISSING_WORDS)))
     present = values.filter(pc.invert(missing))
     kept = pc.if_else(missing, None, values)
-    labels = pc.utf8_normalize(pc.if_else(blank, None, values), "NFC")
+    labels = _composed(pc.if_else(blank, None, values))
     if len(present) <= 64:
         words = set(pc.utf8_lower(present).to_pylist())
         if words and words <= {"true", "false"}:

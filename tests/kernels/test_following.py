@@ -117,8 +117,10 @@ def offset_from_nuts(steps):
 
     draws, info = chains(sweep, (start, jnp.zeros(1)), steps)
     axes = np.linspace(-8.8, -5.3, 44), np.linspace(-0.3, 1.7, 36), np.linspace(-0.6, 1.4, 36)
-    print(errors := errors_against_truth(draws, *quadrature(logdensity, axes)).round(1), ess(draws))
-    return errors.max(), info
+    mean, sd, quantiles = quadrature(logdensity, axes)
+    # A chain that drifts away has huge errors of its own, so it is held to those of an effective draw in ten.
+    drift = np.abs(draws.mean(axis=(0, 1)) - mean) / sd * (draws[..., 0].size / 10) ** 0.5
+    return max(errors_against_truth(draws, mean, sd, quantiles).max(), drift.max()), info
 
 
 @long
