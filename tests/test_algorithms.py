@@ -11,6 +11,7 @@ import pytest
 import cdajax
 from cdajax.adaptation.pilot import Pilot
 from cdajax.kernels.chains import advance, chain_keys, start_chains
+from cdajax.runtime.platforms import accelerator_form
 from cdajax.sampling.float32 import narrow
 from cdajax.sampling.settings import find_planner
 from tests.checks import Z_LIMIT, errors_between
@@ -76,8 +77,9 @@ def assert_lowers(algorithm, state):
     states = jax.tree.map(lambda leaf: jnp.stack([leaf] * 3), state)
     keys = jax.random.split(jax.random.PRNGKey(0), 3)
     step = jax.jit(lambda keys, states: jax.tree.leaves(jax.vmap(algorithm.step)(keys, states)))
-    for platform in ("cuda", "tpu"):
-        assert "callback" not in jax.export.export(step, platforms=[platform])(keys, states).mlir_module()
+    with accelerator_form(True):
+        for platform in ("cuda", "tpu"):
+            assert "callback" not in jax.export.export(step, platforms=[platform])(keys, states).mlir_module()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from typing import Any
 
 # Raise this when warm-up changes its stages or their results, so that an older journal is not read back.
-JOURNAL_VERSION = 5
+JOURNAL_VERSION = 6
 
 _Journal = tuple[dict[str, Any], Counter[str], Callable[[], None]]
 _open_journal: ContextVar[_Journal | None] = ContextVar("journal", default=None)

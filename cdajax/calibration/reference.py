@@ -76,7 +76,7 @@ def _guiding_rows(model: Model, fit: Approximation) -> GuidingRows | None:
     rows, width = model.rows, len(model.names)
     index, y, size = model.origin or (np.arange(len(rows.y)), rows.y, rows.size)
 
-    def of_block(some: Rows) -> list[np.ndarray]:
+    def of_block(some: Rows) -> list[Leaf]:
         curvatures = likelihood.row_terms(model.family, some, fit.theta).derivatives.curvature
         return [curvatures, curvatures * some.design.spreads(fit.scale[:width]) ** 2]
 

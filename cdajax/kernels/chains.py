@@ -144,12 +144,13 @@ def advance(
             moments = jax.tree.map(partial(jnp.where, is_due), moments, stretch.moments)
         # Each step overwrites its draw's slot, so the last of every `thin` steps is the one that stays.
         store = lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, slot, 0)  # noqa: E731
-        return Stretch(states, *jax.tree.map(store, (stretch.draws, stretch.stats), (draws, stats)), moments)
+        draws, stats = jax.tree.map(store, (stretch.draws, stretch.stats), (draws, stats))
+        return Stretch(states, draws, stats, moments)
 
     def one_run(number: Array, stretch: Stretch) -> Stretch:
         return lax.fori_loop(0, _RUN, lambda index, stretch: one_step(number * _RUN + index, stretch), stretch)
 
     shapes = jax.eval_shape(kept, states)[1], jax.eval_shape(step, first, states)[1]
-    buffers = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), shapes)
-    start = Stretch(states, *buffers, moments or Moments(0, {}, {}))
+    draws, stats = jax.tree.map(lambda value: jnp.zeros((length, *value.shape), value.dtype), shapes)
+    start = Stretch(states, draws, stats, moments or Moments(0, {}, {}))
     return lax.fori_loop(0, -(-total // _RUN), one_run, start) if in_runs else lax.fori_loop(0, total, one_step, start)

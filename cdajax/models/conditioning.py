@@ -80,7 +80,7 @@ def with_offset(model: "Model", offset: Any) -> "Model":
     offset = offset if model.log_exposure is None else offset + _on_host(model.log_exposure)
     if origin is not None and len(origin.y) > len(rows.y):
         rows = unmerged_rows(model) if is_traced(model) else model.unmerged_rows
-        origin, merged_into = None, origin.index
+        merged_into, origin = origin.index, None
     elif origin is not None:
         offset = add_up(offset, _on_host(origin.index), len(offset))
     if about and about.recipe:  # new rows now need an offset of their own

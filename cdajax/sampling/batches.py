@@ -58,8 +58,8 @@ class Batches:
             return layout.gather((stretch.states, stretch.moments[1:])), layout.gather(stretch[1:3], axis=1)
 
         by_chain, by_draw = zip(*map(of_batch, self._firsts), strict=True)
-        states, sums = self._join(by_chain)
-        return Stretch(states, *self._join(by_draw, axis=1), Moments(moments.steps + steps[1] * steps[2], *sums))
+        (states, sums), (draws, stats) = self._join(by_chain), self._join(by_draw, axis=1)
+        return Stretch(states, draws, stats, Moments(moments.steps + steps[1] * steps[2], *sums))
 
 
 def _bytes_needed(layout: Layout, sampler: Sampler, words: Any, starts: Any, moments: Moments, *static: Any) -> float:

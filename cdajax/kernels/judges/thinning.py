@@ -128,8 +128,8 @@ def needed_rate(family: Family, thinning: Thinning, old: Array, new: Array) -> A
     return jnp.fmin(each[0] + each[1], jnp.maximum(*each) * largest / jnp.maximum(*squares))
 
 
-def _drawn_log_ratio(family: Family, is_spare: Array, own: tuple, shared: tuple[Rows, Thinning]) -> tuple[Array, Array]:
-    """Draw a row for each place that is not spare. Return their term in the log ratio, and how many broke a bound."""
+def _drawn_log_ratio(family: Family, is_spare: Array, own: tuple, shared: tuple[Rows, Thinning]) -> tuple[Array, ...]:
+    """Draw the rows that are not spare. Return their log ratio, how many broke a bound, and how many there are."""
     (key, old, new, rate), (rows, thinning) = own, shared
     num_tickets = rows.power_of_two(thinning.tickets)
     ticket_bits, keep_bits = word_pairs(key, len(is_spare), rate.dtype)
@@ -150,10 +150,10 @@ def _drawn_log_ratio(family: Family, is_spare: Array, own: tuple, shared: tuple[
             terms, tuple(np.zeros((), term.dtype) for term in terms), lambda a, b: tuple(map(lax.add, a, b)), [0]
         )
     marked = stored(jnp.where(is_broken, -factors, factors))  # one array for both sums, so that rows are read once
-    return jnp.log(jnp.abs(marked).prod()), jnp.signbit(marked).sum(dtype=jnp.int32), None
+    return jnp.log(jnp.abs(marked).prod()), jnp.signbit(marked).sum(dtype=jnp.int32), (~is_spare).sum(dtype=jnp.int32)
 
 
-def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> tuple[Array, Array]:
+def _batch_log_ratio(family: Family, batch: Array, own: tuple, shared: tuple[Rows, Thinning]) -> tuple[Array, ...]:
     (key, *points, count), size = own, shared[1].batch_size
     return _drawn_log_ratio(family, batch * size + jnp.arange(size) >= count, (substream(key, batch), *points), shared)[
         :2
