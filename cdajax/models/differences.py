@@ -98,6 +98,10 @@ def _shared_rise(model: Model, center: Array, change: Array) -> Array:
     return jnp.where(jnp.abs(change[-1]) < _SHORT, integral, subtracted)
 
 
+_derivative_only = jax.custom_jvp(lambda value: jnp.zeros_like(value))
+_derivative_only.defjvps(lambda change, *_: change)
+
+
 def loss_rise(
     model: Model, rows: Rows, center: Array, change: Array, baseline: Array | float, *, in_blocks: bool = True
 ) -> Array:
@@ -116,7 +120,7 @@ def loss_rise(
         return _row_changes(model.family, block, *_arguments(block, center, 0 * fixed, fixed)).sum()
 
     rise = sum_over_rows(of_block, rows, in_blocks=in_blocks) + _shared_rise(model, center, fixed)
-    return rise + (total - lax.stop_gradient(total))  # the gradient needs no such care
+    return rise + _derivative_only(total)  # the gradient needs no such care
 
 
 def loss_change(model: Model, center: Array, old: Array, new: Array) -> Array:

@@ -48,7 +48,7 @@ def _threefry(key: Array, count: int, part: int = 0) -> tuple[Array, Array]:
 def word_pairs(key: Array, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """Return two vectors of random 32-bit words, from the generator that suits work in `dtype`."""
     if dtype != jnp.float64 and on_accelerator():
-        return _threefry(key, count)
+        return _threefry(key, count)[0], _threefry(key, count, 1)[0]  # apart, each fuses with its own use
     if dtype != jnp.float64:
         high, low = jax.random.bits(key, (2, count), jnp.uint32)
         return high, low

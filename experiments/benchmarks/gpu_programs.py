@@ -15,7 +15,7 @@ from experiments.cases import build_model, is_at_hand
 from experiments.config import CONFIGS, read_config
 
 CHAINS = 4096
-_CASES = "example_job", "flights_8h", "cow_dyads", "flights_crossed"
+_CASES = "example_job", "flights_8h", "cow_dyads", "flights_5h_carrier", "flights_crossed"
 _HEADINGS = (
     "case | card | precision | kernels on the common path | kernels in all | data-dependent loops | host waits | "
     "library calls | temporaries, MB"

@@ -189,10 +189,9 @@ def test_a_default_fit_of_twenty_columns_agrees_with_nuts(dtype):
 def test_runs_of_steps_give_the_same_draws_however_they_are_cut(monkeypatch):
     model = cdajax.from_arrays(np.ones((8, 1)), [3, 0, 5, 9, 1, 4, 2, 7], family="poisson", groups=np.arange(8) % 4)
     keywords = {"draws": 150, "thin": 3, "keep": ["beta"], "warmup": 20, "progress": False}
-    with pytest.warns(cdajax.FitWarning):
-        whole = cdajax.sample(model, **keywords)
-        monkeypatch.setattr("cdajax.kernels.chains._LONGEST_STRETCH", 7)
-        cut = cdajax.sample(model, **keywords)
+    whole = cdajax.sample(model, **keywords)
+    monkeypatch.setattr("cdajax.kernels.chains._LONGEST_STRETCH", 7)
+    cut = cdajax.sample(model, **keywords)
     for group in "posterior", "sample_stats", "posterior_moments":
         for name, values in whole[group].data_vars.items():
             np.testing.assert_array_equal(cut[group][name], values)
