@@ -14,6 +14,7 @@ from cdajax.kernels import following
 from cdajax.kernels.judges.thinning import Thinning
 from cdajax.kernels.moves import rescue
 from tests.checks import Z_LIMIT, errors_against_truth, errors_between, ess, quadrature
+from tests.datasets import KINDS, draws_of
 from tests.mixed_cases import rare_crossed
 from tests.planted import CAUGHT
 
@@ -202,6 +203,29 @@ def test_the_two_halves_make_the_steps_of_the_algorithm():
         new, _ = kernel(key, state, model, **parameters)
         assert jax.tree.structure(new) == jax.tree.structure(state)
         np.testing.assert_allclose(new.position["beta"], expected, rtol=1e-10)
+
+
+@long
+@pytest.mark.parametrize(
+    "kind, is_float64", [("logit", False), ("probit", True), ("cloglog", False), ("negative_binomial", True)]
+)
+def test_each_family_follows_both_in_either_precision(kind, is_float64):
+    rng, options = np.random.default_rng(0), KINDS[kind]
+    y = rng.poisson(0.02 * np.exp(X[:, 1] + 0.4 * Z) * rng.gamma(1, 1, ROWS)) if kind == "negative_binomial" else Y
+    given = {"prior": cdajax.StudentT(3.0, [-3.0, 0.0], [2.0, 0.2]), "offset": 0.4 * Z + 0.5}
+    jax.clear_caches()
+    with jax.enable_x64(is_float64):
+        model = cdajax.from_arrays(X, y, **options)
+        (state, parameters), _ = cdajax.calibration_adaptation(model).run(jax.random.key(0), model.initial_position())
+
+        def sweep(position, key):
+            position, _ = block(key, position, model, parameters, **given)
+            return position, jnp.hstack(jax.tree.leaves(position))
+
+        draws = chains(sweep, state.position, 2000)
+    assert draws.dtype == ("float64" if is_float64 else "float32") and ess(draws).min() > 1500
+    nuts = cdajax.sample(cdajax.from_arrays(X, y, **options, **given), sampler="nuts", draws=2000, progress=False)
+    assert errors_between(draws, draws_of(nuts)).max() < Z_LIMIT
 
 
 @cache

@@ -63,11 +63,12 @@ def test_batches_are_spread_over_devices_that_split_the_rows(tmp_path):
     program = """
 from cdajax.sampling import batches
 from cdajax.runtime.platforms import accelerator_form
-alone, widths, weigh = run(model, devices=1, chains=21, **thinned), [], batches._bytes_needed
-batches._bytes_needed = lambda layout, *rest: widths.append(layout.num_chains) or weigh(layout, *rest)
-batches.device_memory = lambda: 200_000
-assert_close(run(model, chains=21, row_shards=2, **thinned), alone)
-assert len(widths) > 1, widths
+alone, needs, weigh = run(model, devices=1, chains=21, **thinned), [], batches._bytes_needed
+batches._bytes_needed = lambda *arguments: needs.append(weigh(*arguments)) or needs[-1]
+for memory in (lambda: 1e12), (lambda: needs[0]):
+    batches.device_memory = memory
+    assert_close(run(model, chains=21, row_shards=2, **thinned), alone)
+assert needs[-1] < 0.8 * needs[0], needs
 batches.device_memory = lambda: 1e12
 with accelerator_form(True):
     longer = cdajax.from_arrays(*three_events(9999))
