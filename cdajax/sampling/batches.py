@@ -82,11 +82,15 @@ def in_batches(layout: Layout, sampler: Sampler, *arguments: Any) -> Layout | Ba
     if room == math.inf:
         return layout
     data = sum(leaf.addressable_data(0).nbytes for leaf in jax.tree.leaves(sampler) if isinstance(leaf, jax.Array))
+    known = 0, data  # memory is about a straight line in the number of chains, through this point and the latest
     while True:
         needed, width = _bytes_needed(batch, sampler, *arguments), batch.num_chains
         if needed > room:
-            share = 1 / _BLIND_CUT if needed == math.inf else _MARGIN * (room - data) / max(needed - data, 1)
-            width = max(int(width * share) // least * least, least) if width > least else 0
+            fewer = width / _BLIND_CUT
+            if needed < math.inf:
+                each, known = max((needed - known[1]) / (width - known[0]), 1), (width, needed)
+                fewer = _MARGIN * (width - (needed - room) / each)
+            width = max(int(fewer) // least * least, least) if width > least else 0
         width = int(layout.from_hosts(width).min())
         if width == batch.num_chains:
             return layout if batch is layout else Batches(batch, layout.num_chains)

@@ -136,7 +136,7 @@ def test_a_frame_follows_a_prior_far_narrower_than_its_own_and_refuses_other_row
         return cdajax.from_arrays(np.ones((rows, 1)), np.arange(rows) % 3, family="poisson", groups=groups, **keywords)
 
     state, parameters = tune(crossed())
-    draws = after_burn_in(walk_with_arguments(crossed(prior=cdajax.Normal(0.1, 1e-4)), parameters, state, 2000))
+    draws = after_burn_in(walk_with_arguments(crossed(prior=cdajax.Normal(0.1, 1e-4)), parameters, state, 8000))
     standard = 0.0, 1.0, stats.norm.ppf(PROBABILITIES)[:, None]
     assert errors_against_truth((draws - 0.1) / 1e-4, *standard).max() < Z_LIMIT
     with pytest.raises(cdajax.InputError, match="another number of rows.*Warm up again"):
