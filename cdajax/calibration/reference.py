@@ -18,16 +18,22 @@ from cdajax.runtime.linear_algebra import cholesky, perturbed_solve, solve_trian
 
 _LEAST_INFORMATION = 1e-6
 # The guide's error in the log density has a variance near coefficients × events × (that of e^offset)/rows.
-_GUIDING_ROWS_PER_UNIT, _LEAST_GUIDING_ROWS, _MOST_GUIDING_SHARE = 4, 2048, 1 / 4
+_GUIDING_ROWS_PER_UNIT, _LEAST_GUIDING_ROWS, _MOST_GUIDING_SHARE = 4, 2048, 1 / 8
 _EVEN_SHARE = 0.2  # for the rows that only a new offset makes matter
 
 
 class GuidingRows(NamedTuple):
-    """Some of the user's rows, their weights, and what they leave out of the loss's whitened gradient."""
+    """Some of the user's rows, their weights, and what they leave out of the loss's whitened gradient.
+
+    A row's slope was `slopes`, at the predictor `eta`. A unit of change in it adds `noise` to the gradient's variance.
+    """
 
     places: Leaf
     weights: Leaf
     gradient: Leaf
+    eta: Leaf
+    slopes: Leaf
+    noise: Leaf
 
 
 class Conditional(NamedTuple):
@@ -41,7 +47,7 @@ class Reference(NamedTuple):
     """The tuned posterior is about θ = center + scale @ u, and its loss uᵀ(`slope` + `information`·u/2).
 
     A model with groups keeps its `offset`, and the change in θ that adds 1 to its `intercept`, if it has one. A model
-    without has `guiding` rows, unless most of its rows are needed.
+    without has `guiding` rows, unless it has few rows.
     """
 
     center: Leaf
@@ -63,32 +69,43 @@ class Reference(NamedTuple):
         root = solve_triangular(cholesky(conditional.precision), self.whitening, lower=True, transpose=True)
         return jnp.where(jnp.isfinite(root).all(), self.scale @ root, jnp.eye(len(root), dtype=root.dtype))
 
-    def guide(self, model: Model) -> Expansion:
-        """Return a loss on few rows, with the model's own offsets, whose slope is near that of all."""
-        if self.guiding is None:
-            return Expansion(self.center, jnp.zeros_like(self.center[0]))
-        places, weights, gradient = self.guiding
+    def guide(self, model: Model) -> tuple[Expansion, Array]:
+        """Return a loss on few rows with the model's own offsets, and the variance of its whitened gradient's error.
+
+        That error comes from the changes in the offsets, less what an intercept would take up.
+        """
+        assert self.guiding is not None
+        places, weights, gradient, old_eta, old_slopes, noise = self.guiding
         rows = model.rows.take(jnp.minimum(places, len(model.rows.y) - 1)).weighted(weights)
-        return Expansion(self.center, 0 * gradient[0], rows, self.whitening, gradient, 0 * self.whitening)
+        eta, extra = likelihood.split(rows, self.center)
+        shares = model.family.derivatives(old_eta, rows.y, rows.size, *extra).curvature
+        shares /= shares.sum()
+        changes = model.family.derivatives(eta - shares @ (eta - old_eta), rows.y, rows.size, *extra).slope - old_slopes
+        error = noise @ (changes - shares * changes.sum()) ** 2
+        return Expansion(self.center, 0 * gradient[0], rows, self.whitening, gradient, 0 * self.whitening), error
 
 
 def _guiding_rows(model: Model, fit: Approximation) -> GuidingRows | None:
     rows, width = model.rows, len(model.names)
     index, y, size = model.origin or (np.arange(len(rows.y)), rows.y, rows.size)
+    if len(y) < 2 * _LEAST_GUIDING_ROWS:
+        return None
 
     def of_block(some: Rows) -> list[Leaf]:
         curvatures = likelihood.row_terms(model.family, some, fit.theta).derivatives.curvature
         return [curvatures, curvatures * some.design.spreads(fit.scale[:width]) ** 2]
 
     curvatures, influences = map_on_host(of_block, rows, into=np.empty((2, len(rows.y))))
-    count = 2 ** int(np.ceil(np.log2(max(_GUIDING_ROWS_PER_UNIT * width * curvatures.sum(), _LEAST_GUIDING_ROWS))))
-    if count > _MOST_GUIDING_SHARE * len(y):
-        return None
+    wanted = min(_GUIDING_ROWS_PER_UNIT * width * curvatures.sum(), _MOST_GUIDING_SHARE * len(y))
+    count = max(int(wanted), _LEAST_GUIDING_ROWS)
     per_size = influences / np.where(rows.size > 0, rows.size, 1) + _EVEN_SHARE * influences.sum() / rows.size.sum()
     places, weights = select_rows(per_size[index] * size, count)
     chosen = rows.take(index[places])._replace(y=y[places], size=size[places]).weighted(weights)
     missing = fit.expansion.gradient - likelihood.expand(model.family, chosen, fit.theta).gradient
-    return GuidingRows(places.astype(np.int32), weights, missing @ fit.scale)
+    noise = (1 - 1 / np.maximum(weights, 1)) * chosen.design.spreads(fit.scale[:width]) ** 2
+    slopes = likelihood.row_terms(model.family, chosen, fit.theta).derivatives.slope
+    eta = chosen.predictor(fit.theta[:width])
+    return GuidingRows(places.astype(np.int32), weights, missing @ fit.scale, eta, slopes, noise)
 
 
 def build_reference(model: Model, fit: Approximation) -> Reference:

@@ -5,30 +5,36 @@ The tuned moves are refitted from the `Reference` alone, without reading a row, 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cdajax.calibration.expansion import Expansion
 from cdajax.calibration.reference import Conditional, Reference
-from cdajax.kernels.base import Flag, Info, Judge, Move, Point
+from cdajax.kernels.base import Flag, Info, Judge, Move, Point, only_if
 from cdajax.kernels.cda import Moves, Sweeps, each_part
 from cdajax.kernels.judges.all_rows import OnePass
 from cdajax.kernels.moves.lines import along_axes
 from cdajax.kernels.moves.rescue import Rescue
 from cdajax.kernels.moves.trajectory import Trajectory
 from cdajax.models import Model, Stamp
-from cdajax.runtime.arrays import gather
+from cdajax.runtime.arrays import Leaf, gather
 from cdajax.runtime.linear_algebra import solve
 from cdajax.runtime.platforms import Fixed
 from cdajax.runtime.products import short_sum, times
+
+Distance = Callable[[Array], Array]  # from θ to a square, which is χ² where the posterior is normal
 
 # A chain is lost, and a posterior is far, where a normal's tail has a log probability below minus these.
 _LOST, _FAR = 12.0, 3.0
 # A rescue can read all rows, so its usual chance falls with their number.
 _MOST_CHANCE, _RESCUED_ROWS = 1e-4, 1.0
 _MOST_OFFSET_CHANGE = 1.0  # up to which an envelope holds
+_MOST_GUIDING_ERROR = 1.0  # at which half of the trajectories are accepted
 _TURN, _STEP_SIZE = 1.6, 0.55
 
 
@@ -46,21 +52,49 @@ class _Axes(Move):
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         center, scale, *_ = self.reference
-        center, scale = (
-            center + scale @ jnp.nan_to_num(self.conditional.mean),
-            self.reference.squeeze(self.conditional) @ scale,
-        )
+        center = center + scale @ jnp.nan_to_num(self.conditional.mean)
+        scale = self.reference.squeeze(self.conditional) @ scale
         return along_axes(center, scale, solve(scale, jnp.eye(len(scale), dtype=scale.dtype)))(key, model, judge, point)
 
 
-def _steered(model: Model, moves: Moves, reference: Reference) -> Trajectory:
-    """Return a trajectory on the guiding rows, with the steps of a tuned one if there is one."""
-    guide = reference.guide(model)
-    for move in moves:
-        if isinstance(move, Trajectory):
-            return replace(move, guide=guide)
-    count = math.ceil(_TURN / _STEP_SIZE * len(reference.center) ** 0.25)
-    return Trajectory(guide, reference.scale, _TURN / count, Fixed(count))
+@dataclass(frozen=True)
+class _If(Move):
+    flag: Array
+    move: Move
+
+    def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
+        return only_if(self.flag, lambda model: self.move(key, model, judge, point), model, point)
+
+
+def _trajectories(model: Model, moves: Moves, reference: Reference, squeeze: Array | None) -> tuple[Moves, Distance]:
+    """Return a trajectory on the guiding rows, or on all if those would mislead it, and the slope as a distance.
+
+    Its steps are those of a tuned trajectory, if there is one.
+    """
+    center, guide = reference.center, Expansion(reference.center, 0 * reference.center[0])
+    count = math.ceil(_TURN / _STEP_SIZE * len(center) ** 0.25)
+    untuned = Trajectory(guide, reference.scale, _TURN / count, Fixed(count))
+    on_all = replace(next((move for move in moves if isinstance(move, Trajectory)), untuned), guide=guide)
+    on_all = on_all if squeeze is None else on_all.under_prior(model, squeeze)
+    trajectories: Moves = (on_all,)
+    error: Leaf = 0.0
+    if reference.guiding is not None:
+        guide, error = reference.guide(model)
+        is_close = error < _MOST_GUIDING_ERROR
+        trajectories = _If(~is_close, on_all), _If(is_close, replace(on_all, guide=guide))
+
+    def distance(theta: Array) -> Array:
+        slope = jax.grad(lambda theta: model.prior.logdensity(theta) - guide.loss(model, theta - center))(theta)
+        return short_sum(times(on_all.scale.T, slope) ** 2) / (1 + error / len(center))
+
+    return trajectories, distance
+
+
+def _distance(reference: Reference, conditional: Conditional, theta: Array) -> Array:
+    """Return the larger of θ's distances from the tuned posterior and from the new one."""
+    whitened = times(reference.whitening, theta - reference.center)
+    off = whitened - conditional.mean
+    return jnp.maximum(short_sum(whitened**2), short_sum(off * times(conditional.precision, off)))
 
 
 def _offset_change(model: Model, reference: Reference) -> Array:
@@ -88,26 +122,21 @@ def follow(
     model: Model, judge: Judge, moves: Moves, reference: Reference, same: Stamp, is_needed: Flag
 ) -> tuple[Judge, Moves]:
     """Return the parts for a model that is known to differ in its prior or its offset."""
-    center, scale, whitening, *_ = reference
-    conditional, steering = reference.under(model.prior), None
-    if not same.offsets and not model.groups:
-        steering, judge = _steered(model, moves, reference), OnePass(judge.origin + jnp.zeros_like(center))
-        moves = steering, *(move for move in moves if move and move.suits_any_offset)
+    center, conditional, squeeze = reference.center, reference.under(model.prior), None
     if same.priors is False:
         squeeze = reference.squeeze(conditional)
-        moves, scale = each_part(moves, "under_prior", model, squeeze), squeeze @ scale
         is_needed |= ~(conditional.mean @ conditional.mean < _squared_radius(len(center), _FAR))
-    if not same.offsets and model.groups:
+    if same.offsets or model.groups:
+        moves = moves if squeeze is None else each_part(moves, "under_prior", model, squeeze)
+        distance: Distance = partial(_distance, reference, conditional)
+    else:
+        trajectories, distance = _trajectories(model, moves, reference, squeeze)
+        judge, moves = (
+            OnePass(judge.origin + jnp.zeros_like(center)),
+            (*trajectories, *(move for move in moves if move and move.suits_any_offset)),
+        )
+    if model.groups and not same.offsets:
         is_needed |= jnp.abs(_offset_change(model, reference)).max() > _MOST_OFFSET_CHANGE
-
-    def distance(theta: Array) -> Array:
-        """Return the square of θ's distance from the posterior, or with a new offset that of the slope there."""
-        if steering is not None:
-            slope = jax.grad(lambda x: model.prior.logdensity(x) - steering.guide.loss(model, x - center))(theta)
-            return short_sum(times(scale.T, slope) ** 2)
-        whitened = times(whitening, theta - center)
-        off = whitened - conditional.mean
-        return jnp.maximum(short_sum(whitened**2), short_sum(off * times(conditional.precision, off)))
 
     def chance(theta: Array) -> Array:
         usual = min(_MOST_CHANCE, _RESCUED_ROWS / len(model.rows.y)) if same.offsets else _MOST_CHANCE

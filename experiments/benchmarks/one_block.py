@@ -21,8 +21,9 @@ from experiments.measures import number, worst_mixing
 
 _CASES = [
     *("flights_8h:1", "flights_8h:4", "flights_8h:64", "flights_5h_carrier:4"),
-    *("simulated_1e5:4", "simulated_1e7:4", "fremtpl2freq:4", "flights_crossed:1"),
+    *("simulated_1e5:4", "simulated_1e7:4", "datacar:1", "flights_crossed:1"),
 ]
+_WAVE = 0.2  # the most by which an offset differs from the warm-up's
 _SECONDS, _TURNS, _FIRST_STEPS, _MOST_OFFSET_ROWS = 0.7, 8, 10, 1_000_000
 
 
@@ -47,7 +48,7 @@ def measure(model: Any, num_rows: int, chains: int) -> dict[str, tuple[float, fl
     scales = np.append(20.0, np.ones(len(model.names) - 1))
     model = model.given(prior=cdajax.Normal(0, scales))
     (state, parameters), _ = cdajax.calibration_adaptation(model).run(jax.random.key(0), model.initial_position())
-    wave = jnp.sin(jnp.arange(num_rows, dtype=float)) / 2
+    wave = _WAVE * jnp.sin(jnp.arange(num_rows, dtype=float))
 
     def given_sweep(change: Callable[[jax.Array], dict], key: jax.Array, state: Any) -> Any:
         # Another block's value stands in as a function of the key, so that it costs nothing and adds no correlation.

@@ -112,18 +112,23 @@ def needed_rate(family: Family, thinning: Thinning, old: Array, new: Array) -> A
     |e·u|ᵏ + |e·u′|ᵏ is at most rᵏ⁻² times the largest eigenvalue of their Gram matrix. A dispersion is a second such
     vector, which leaves only the sum of the two points' own bounds.
     """
-    first, second = (times(thinning.expansion.whitening, change) for change in (old, new))
-    *squares, product = map(short_sum, (first * first, second * second, first * second))
+    whitening, radii, bounds = thinning.expansion.whitening, thinning.radii, thinning.bounds
 
-    def own_rate(square: Array) -> Array:
-        pairs = zip(entries(thinning.radii), entries(thinning.bounds), strict=True)
-        shares, power = ((jnp.sqrt(square) / radius, bound) for radius, bound in pairs), thinning.expansion.degree + 1
-        return reduce(jnp.minimum, (jnp.where(share <= 1, bound * share**power, jnp.inf) for share, bound in shares))
+    def rates(square: Array, radius: Array, bound: Array) -> Array:
+        share = jnp.sqrt(square) / radius
+        return jnp.where(share <= 1, bound * share ** (thinning.expansion.degree + 1), jnp.inf)
 
-    each = list(map(own_rate, squares))
+    if on_accelerator():  # number by number it is one kernel there, and on a CPU a dozen
+        first, second = times(whitening, old), times(whitening, new)
+        squares: Leaf = short_sum(first**2), short_sum(second**2)
+        each: Leaf = [reduce(jnp.minimum, map(partial(rates, own), entries(radii), entries(bounds))) for own in squares]
+    else:
+        first, second = whitened = jnp.stack([old, new]) @ whitening.T
+        squares = (whitened**2).sum(axis=1)
+        each = rates(squares[:, None], radii, bounds).min(axis=1)
     if family.dispersion is not None:
         return each[0] + each[1]
-    spread = jnp.sqrt((squares[0] - squares[1]) ** 2 / 4 + product**2)
+    spread = jnp.sqrt((squares[0] - squares[1]) ** 2 / 4 + short_sum(first * second) ** 2)
     largest = (squares[0] + squares[1]) / 2 + spread
     return jnp.fmin(each[0] + each[1], jnp.maximum(*each) * largest / jnp.maximum(*squares))
 
