@@ -34,8 +34,10 @@ _LOST, _FAR = 12.0, 3.0
 # A rescue can read all rows, so its usual chance falls with their number.
 _MOST_CHANCE, _RESCUED_ROWS = 1e-4, 1.0
 _MOST_OFFSET_CHANGE = 1.0  # up to which an envelope holds
-_MOST_GUIDING_ERROR = 1.0  # at which half of the trajectories are accepted
-_TURN, _STEP_SIZE = 1.6, 0.55
+_MOST_GUIDING_ERROR = 0.25  # at which 0.7 of the trajectories are accepted
+# Beyond this error, the offsets may have moved a dispersion to where its posterior is far narrower.
+_MOST_DISPERSION_ERROR = 4.0
+_TURN, _STEP_SIZE, _SHORT_SHARE = 1.6, 0.55, 0.15
 
 
 def _squared_radius(width: int, tail: float) -> float:
@@ -66,28 +68,31 @@ class _If(Move):
         return only_if(self.flag, lambda model: self.move(key, model, judge, point), model, point)
 
 
-def _trajectories(model: Model, moves: Moves, reference: Reference, squeeze: Array | None) -> tuple[Moves, Distance]:
-    """Return a trajectory on the guiding rows, or on all if those would mislead it, and the slope as a distance.
+def _trajectories(
+    model: Model, moves: Moves, reference: Reference, squeeze: Array | None
+) -> tuple[Moves, Distance, Flag]:
+    """Return a trajectory on the guiding rows, or on all if those would mislead it, with the steps of any tuned one.
 
-    Its steps are those of a tuned trajectory, if there is one.
+    With it come the slope as a distance, and whether a rescue is needed anyway.
     """
     center, guide = reference.center, Expansion(reference.center, 0 * reference.center[0])
     count = math.ceil(_TURN / _STEP_SIZE * len(center) ** 0.25)
     untuned = Trajectory(guide, reference.scale, _TURN / count, Fixed(count))
     on_all = replace(next((move for move in moves if isinstance(move, Trajectory)), untuned), guide=guide)
     on_all = on_all if squeeze is None else on_all.under_prior(model, squeeze)
-    trajectories: Moves = (on_all,)
+    wary = replace(on_all, short_share=_SHORT_SHARE)
+    trajectories: Moves = (wary,)
     error: Leaf = 0.0
     if reference.guiding is not None:
         guide, error = reference.guide(model)
         is_close = error < _MOST_GUIDING_ERROR
-        trajectories = _If(~is_close, on_all), _If(is_close, replace(on_all, guide=guide))
+        trajectories = _If(~is_close, wary), _If(is_close, replace(on_all, guide=guide))
 
     def distance(theta: Array) -> Array:
         slope = jax.grad(lambda theta: model.prior.logdensity(theta) - guide.loss(model, theta - center))(theta)
         return short_sum(times(on_all.scale.T, slope) ** 2) / (1 + error / len(center))
 
-    return trajectories, distance
+    return trajectories, distance, model.family.dispersion is not None and error > _MOST_DISPERSION_ERROR
 
 
 def _distance(reference: Reference, conditional: Conditional, theta: Array) -> Array:
@@ -130,7 +135,8 @@ def follow(
         moves = moves if squeeze is None else each_part(moves, "under_prior", model, squeeze)
         distance: Distance = partial(_distance, reference, conditional)
     else:
-        trajectories, distance = _trajectories(model, moves, reference, squeeze)
+        trajectories, distance, is_far = _trajectories(model, moves, reference, squeeze)
+        is_needed |= is_far
         judge, moves = (
             OnePass(judge.origin + jnp.zeros_like(center)),
             (*trajectories, *(move for move in moves if move and move.suits_any_offset)),

@@ -82,7 +82,7 @@ def in_batches(layout: Layout, sampler: Sampler, *arguments: Any) -> Layout | Ba
     if room == math.inf:
         return layout
     data = sum(leaf.addressable_data(0).nbytes for leaf in jax.tree.leaves(sampler) if isinstance(leaf, jax.Array))
-    known = 0, data  # memory is about a straight line in the number of chains, through this point and the latest
+    known = 0, float(data)  # memory is about a straight line in the number of chains, through this and the latest
     while True:
         needed, width = _bytes_needed(batch, sampler, *arguments), batch.num_chains
         if needed > room:

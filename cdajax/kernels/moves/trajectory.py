@@ -1,9 +1,10 @@
 """A Hamiltonian proposal that is steered by a few rows: the model's own, or the surrogate's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 from jax import Array, lax
 
@@ -16,8 +17,10 @@ from cdajax.random.noise import normal, open_uniform
 from cdajax.random.streams import branch, substream
 from cdajax.runtime.arrays import Leaf
 from cdajax.runtime.platforms import fixed
+from cdajax.terms import STATIC
 
 _JITTER = 0.4
+_SHORTEST_STEP = 0.03
 
 
 class SurrogateGuide(NamedTuple):
@@ -42,13 +45,14 @@ class Trajectory(Move):
     """`num_steps` leapfrog steps of about `step_size`, on the loss `guide`, in the coordinates u of θ = θ₀ + scale @ u.
 
     The leapfrog is reversible and keeps volume under any force, so the guide need not be the true loss. A
-    `step_size` is at most 1.
+    `step_size` is at most 1. In a `short_share` of the moves it is shorter, by a random factor.
     """
 
     guide: Expansion | SurrogateGuide
     scale: Array
     step_size: Leaf
     num_steps: Leaf
+    short_share: float = field(default=0.0, metadata=STATIC)
 
     def __call__(self, key: Array, model: Model, judge: Judge, point: Point) -> tuple[Point, Info]:
         change, kinetic_fall, energy_fall = integrate(branch(key, 0), model, self, judge.origin, point.change)
@@ -74,6 +78,9 @@ def integrate(
 
     momentum = normal(momentum_key, len(change), change.dtype)
     step_size = trajectory.step_size * (1 + _JITTER * (2 * open_uniform(size_key, (), change.dtype) - 1))
+    if trajectory.short_share:
+        choice = open_uniform(substream(key, 2), (), change.dtype)
+        step_size *= _SHORTEST_STEP ** jnp.maximum(1 - choice / trajectory.short_share, 0)
     leapfrog = velocity_verlet(logdensity, lambda momentum: momentum @ momentum / 2)
     # The leapfrog's orbits on a standard normal are ellipses. Momenta that are squeezed alike keep its energy exactly.
     squeeze = (1 - step_size**2 / 4) ** 0.5
