@@ -43,6 +43,7 @@ class Envelope:
         The Poisson distribution function with the sum of the rates as its mean, at the last counts up to `capacity`.
     factor, growth
         No light row's loss over its rate exceeds exp(`growth` × the `allowances`' excess, if positive)/`factor`.
+        Under other offsets there is no such bound, and `factor` is None.
     """
 
     heavy: Leaf

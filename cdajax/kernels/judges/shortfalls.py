@@ -14,7 +14,7 @@ from jax import Array
 from cdajax.calibration.envelope import Envelope
 from cdajax.families.base import Family
 from cdajax.kernels.judges.pooled_loops import pooled_sum
-from cdajax.models import Model, Rows, Unknowns
+from cdajax.models import Model, Rows, Unknowns, sum_over_rows
 from cdajax.random.noise import open_uniform, word_pairs
 from cdajax.random.poisson import RATES, poisson_at_least
 from cdajax.random.streams import branch
@@ -45,6 +45,10 @@ def _rises(family: Family, rows: Rows, rates: Array, old: Unknowns, new: Unknown
     return at(new) - at(old)
 
 
+def _veto_rate(is_counted: Array, rates: Array, rises: Array) -> Array:
+    return jnp.where(is_counted, rates * jnp.maximum(rises, 0), 0).sum()
+
+
 def _words_per_ticket(envelope: Envelope) -> Array:
     """Share out the 32-bit words equally among each stratum's tickets. Those left over draw nothing."""
     return np.uint32(2**32 - 1) // jnp.maximum(jnp.diff(envelope.edges), 1)
@@ -71,8 +75,16 @@ def _read_batch(family: Family, batch: Array, own: tuple, shared: tuple[Rows, En
     )
     rises, bounds = stored(_rises(family, read, rates, old, new)), gather(bounds, strata)
     vetoes, broken = is_drawn & ~(rises <= bounds * thresholds), is_drawn & (rises > _SLACK * bounds)
-    rate = jnp.where(is_next & (rates > 0), rates * jnp.maximum(rises, 0), 0).sum()
+    rate = _veto_rate(is_next & (rates > 0), rates, rises)
     return vetoes.sum(dtype=jnp.int32), broken.sum(dtype=jnp.int32), rate
+
+
+def _total_rate(model: Model, envelope: Envelope, old: Unknowns, new: Unknowns) -> Array:
+    def of_block(block: Rows, ticket_counts: Array) -> Array:
+        rates = envelope.worth * ticket_counts
+        return _veto_rate(rates > 0, rates, _rises(model.family, block, rates, old, new))
+
+    return sum_over_rows(of_block, model.rows, envelope.ticket_counts)
 
 
 def correct(
@@ -82,10 +94,14 @@ def correct(
 
     With it come the number of rows read, and the number of those that broke their bounds, which should be none.
     """
-    rows, envelope = shared = jax.tree.map(jnp.asarray, (model.rows, envelope))
+    num_rows = model.rows.full_length(model.rows.y)
+    if envelope.factor is None:  # with no bound every step reads all rows, so the pass is worth a program of its own
+        return jnp.nan_to_num(jnp.exp(-_total_rate(model, envelope, old, new))), jnp.int32(num_rows), jnp.int32(0)
+    shared = jax.tree.map(jnp.asarray, (model.rows, envelope))
+    envelope = shared[1]
     bounds = jnp.where(has_moved & (jnp.diff(envelope.edges) > 0), shortfall(envelope.largest_ratios(new)), 0)
     totals = jnp.cumsum(bounds * envelope.worth * 2.0**32 / _words_per_ticket(envelope))
-    needed, num_rows = totals[-1], rows.full_length(rows.y)
+    needed = totals[-1]
     is_thinned = needed <= min(num_rows / _RANDOM_READ_COST + _BATCH, _COUNTS * RATES[-1])
     keys = jax.vmap(partial(branch, branch(key, 0)))(jnp.arange(_COUNTS))
     rates, counts = jax.vmap(poisson_at_least, (0, None))(keys, needed / _COUNTS)

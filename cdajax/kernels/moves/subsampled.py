@@ -76,9 +76,7 @@ class Subsampled(Move):
         """The envelope holds for its own rows alone, and its bound and its copy of them for their own offsets."""
         if len(self.envelope.ticket_counts) != len(model.rows.y):
             return self.move.suited_to(model, same)
-        envelope = (
-            self.envelope if same.offsets else replace(self.envelope, packed=None, factor=0 * self.envelope.factor)
-        )
+        envelope = self.envelope if same.offsets else replace(self.envelope, packed=None, factor=None)
         return replace(self, envelope=envelope, is_own=same.rows & same.groups)
 
     def fallbacks(self) -> list[Move]:

@@ -49,9 +49,10 @@ def test_the_drawn_vetoes_have_the_chance_of_a_full_pass(case):
     assert abs(chances.mean() - wanted) < Z_LIMIT * np.sqrt(wanted * (1 - wanted) / REPLICATES)
 
 
-def test_a_loose_bound_reads_every_row(case):
+@pytest.mark.parametrize("factor", [1e-3, None])
+def test_a_loose_bound_or_none_reads_every_row(case, factor):
     model, envelope, old, new = case
-    loose = replace(envelope, factor=envelope.factor / 1000)
+    loose = replace(envelope, factor=factor and factor * envelope.factor)
     chance, rows_read, _ = jax.jit(correct)(chain_keys(jax.random.key(0), 1)[0], model, loose, old, new, True)
     assert rows_read == len(model.rows.y) and chance == pytest.approx(true_chance(*case), rel=1e-8)
 
