@@ -99,7 +99,10 @@ def _guiding_rows(model: Model, fit: Approximation) -> GuidingRows | None:
     wanted = min(_GUIDING_ROWS_PER_UNIT * width * curvatures.sum(), _MOST_GUIDING_SHARE * len(y))
     count = max(int(wanted), _LEAST_GUIDING_ROWS)
     per_size = influences / np.where(rows.size > 0, rows.size, 1) + _EVEN_SHARE * influences.sum() / rows.size.sum()
-    places, weights = select_rows(per_size[index] * size, count)
+    scores = per_size[index] * size
+    if model.family.dispersion is not None and y.any():  # which the rows with events decide
+        scores += y**2 * (scores.sum() / (y**2).sum())
+    places, weights = select_rows(scores, count)
     chosen = rows.take(index[places])._replace(y=y[places], size=size[places]).weighted(weights)
     missing = fit.expansion.gradient - likelihood.expand(model.family, chosen, fit.theta).gradient
     noise = (1 - 1 / np.maximum(weights, 1)) * chosen.design.spreads(fit.scale[:width]) ** 2

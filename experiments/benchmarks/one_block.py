@@ -20,7 +20,7 @@ from experiments.config import CONFIGS, read_config
 from experiments.measures import number, worst_mixing
 
 _CASES = [
-    *("flights_8h:1", "flights_8h:4", "flights_8h:64", "flights_5h_carrier:4"),
+    *("flights_8h:1", "flights_8h:4", "flights_8h:64", "flights_5h_carrier:1"),
     *("simulated_1e5:4", "simulated_1e7:4", "datacar:1", "flights_crossed:1"),
 ]
 _WAVE = 0.2  # the most by which an offset differs from the warm-up's
