@@ -91,7 +91,7 @@ def _connection(job: "Job") -> dict[str, Any] | None:
 
 def _has_lost_a_peer(error: BaseException) -> bool:
     """Older versions of JAX raise some of XLA's errors as a `ValueError`."""
-    return isinstance(error, RuntimeError | ValueError) and _LOST_PEER.search(str(error)) is not None
+    return isinstance(error, RuntimeError | ValueError) and _LOST_PEER.match(str(error)) is not None
 
 
 def exit_status(error: BaseException) -> Any:

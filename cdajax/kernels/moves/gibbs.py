@@ -36,12 +36,8 @@ class Products(NamedTuple):
     @classmethod
     @jax.default_matmul_precision("highest")
     def of(cls, calibration: Calibration, prior: StandardPrior) -> "Products":
-        prior, design, tilt = (
-            prior.in_frame(calibration.center, calibration.scale),
-            calibration.design,
-            calibration.tilt,
-        )
-        precision = calibration.precision
+        prior = prior.in_frame(calibration.center, calibration.scale)
+        design, tilt, precision = calibration.design, calibration.tilt, calibration.precision
         pull = (tilt * calibration.shape * calibration.latent.mean(tilt)) @ design - calibration.gradient
         if prior.df is None:
             precision, pull = map(jnp.add, (precision, pull), prior.gaussian(1.0))
