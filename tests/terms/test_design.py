@@ -17,7 +17,7 @@ ROWS = 50
 def terms_and_matrices():
     rng = np.random.default_rng(0)
     index, slope, full = rng.integers(0, 7, ROWS), rng.normal(size=ROWS), rng.normal(size=(ROWS, 5))
-    scattered = sparse.random_array((ROWS, 40), density=0.04, rng=rng).toarray()
+    scattered = sparse.random_array((ROWS, 40), density=0.04, random_state=rng).toarray()
     scattered[:, 3] = 2000 + rng.normal(size=ROWS)
     return {
         "dense": (as_term(full), full),
