@@ -33,7 +33,8 @@ Distance = Callable[[Array], Array]  # from θ to a square, which is χ² where 
 _LOST, _FAR = 12.0, 3.0
 # A rescue can read all rows, so its usual chance falls with their number.
 _MOST_CHANCE, _RESCUED_ROWS = 1e-4, 1.0
-_MOST_OFFSET_CHANGE = 1.0  # up to which an envelope holds
+# An envelope holds up to this change in an offset, and bears this share of the risk going beyond it.
+_MOST_OFFSET_CHANGE, _MOST_EXCESS = 1.0, 1e-4
 _MOST_GUIDING_ERROR = 0.25  # at which 0.7 of the trajectories are accepted
 # Beyond this error, the offsets may have moved a dispersion to where its posterior is far narrower.
 _MOST_DISPERSION_ERROR = 4.0
@@ -142,7 +143,8 @@ def follow(
             (*trajectories, *(move for move in moves if move and move.suits_any_offset)),
         )
     if model.groups and not same.offsets:
-        is_needed |= jnp.abs(_offset_change(model, reference)).max() > _MOST_OFFSET_CHANGE
+        excess = jnp.expm1(jnp.maximum(jnp.abs(_offset_change(model, reference)) - _MOST_OFFSET_CHANGE, 0))
+        is_needed |= excess.mean() > _MOST_EXCESS
 
     def chance(theta: Array) -> Array:
         usual = min(_MOST_CHANCE, _RESCUED_ROWS / len(model.rows.y)) if same.offsets else _MOST_CHANCE

@@ -95,7 +95,8 @@ def count_work(text: str) -> tuple[Counter, Counter]:
 
 def compile_for(card: str, function: Callable[..., Any], *arguments: Any) -> Program:
     """Compile `function` for arguments of these shapes."""
-    sharding = jax.sharding.SingleDeviceSharding(device(card))
+    on_one_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    sharding = on_one_device(device(card))
     kinds = jax.eval_shape(lambda *arguments: arguments, *arguments)
     shapes = jax.tree.map(lambda kind: jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding), kinds)
     with tempfile.TemporaryDirectory() as folder:

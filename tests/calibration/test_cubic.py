@@ -21,7 +21,9 @@ def table():
 
 
 def scattered():
-    X = sparse.hstack([np.ones((ROWS, 1)), sparse.random_array((ROWS, 75), density=0.02, random_state=np.random.default_rng(0))])
+    X = sparse.hstack(
+        [np.ones((ROWS, 1)), sparse.random_array((ROWS, 75), density=0.02, random_state=np.random.default_rng(0))]
+    )
     return cdajax.from_arrays(X, table()["y"], family="poisson")
 
 
