@@ -11,7 +11,8 @@ from cdajax.formulas.column_types import conform, learn_type
 from cdajax.formulas.inputs import Inputs, complete_data
 from cdajax.formulas.new_table import resolve_sources, some_places
 from cdajax.formulas.recipe import Recipe
-from cdajax.models.groupings import by_name, is_column, is_slope
+from cdajax.models.alignment import check_aligned
+from cdajax.models.groupings import by_name, group_parts, is_column, is_slope
 from cdajax.models.observations import real_array
 from cdajax.tables.frames import Places, as_series, column_names, require_columns, take_columns
 from cdajax.tables.levels import LevelFinder
@@ -45,6 +46,10 @@ class NewArrays:
         table = {str(name): new[name] for name in column_names(new)} if _is_table(new) else {}
         data, places = self._take_predictors(new, table)
         sources = resolve_sources(recipe, given, parts)
+        read = [*recipe.names, *sources.values(), *(name for pair in group_columns(recipe).values() for name in pair)]
+        own = {f"column {name!r}": table[name] for name in read if isinstance(name, str) and name in table}
+        others = {f"`{role}`": source for role, source in sources.items()}
+        check_aligned({"the new table": new, **own, **others, **group_parts(given.get("groups"))})
         for name in (source for source in sources.values() if isinstance(source, str)):
             if not table:
                 raise InputError(f"A matrix has no column {name!r}. Pass the values, one for each row.")

@@ -14,8 +14,9 @@ from cdajax.families import find_family
 from cdajax.families.base import Family
 from cdajax.formulas.recipe import GroupLevels, Recipe, Training, find_sources, row_labels
 from cdajax.models import Model
+from cdajax.models.alignment import check_aligned
 from cdajax.models.construction import build_model
-from cdajax.models.groupings import check_groups
+from cdajax.models.groupings import check_groups, group_parts
 from cdajax.models.observations import Choice, Source, check_matrix, check_observations
 from cdajax.models.priors.coefficients import Prior
 from cdajax.models.priors.scales import GroupPrior
@@ -73,7 +74,7 @@ def from_arrays(
     Raises
     ------
     InputError
-        If the data do not suit the family, or leave the posterior improper.
+        If the data do not suit the family, or leave the posterior improper, or if two arguments have different indexes.
 
     Examples
     --------
@@ -86,6 +87,7 @@ def from_arrays(
     """
     chosen = _choose_family(family, link)
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
+    check_aligned({f"`{name}`": values for name, values in {"X": X, "y": y, **columns}.items()} | group_parts(groups))
     observations = check_observations(*check_matrix(X, names), y, columns, chosen, Source())
     terms, labels = ([], {}) if groups is None else check_groups(groups, len(observations.y))
     model = build_model(observations, terms, labels, prior, group_prior)
@@ -151,13 +153,12 @@ def from_formula(
         raise InputError("A formula with group terms needs a fixed effect too. Keep the intercept: remove the 0 or -1.")
     named = {key: value for key, value in columns.items() if isinstance(value, str)}
     source = Source(named | {"y": spell(parse_formula(formula).response)}, place)
-    model = build_model(
-        check_observations(design, names, y, arrays, chosen, source), groups, levels, prior, group_prior
-    )
+    observations = check_observations(design, names, y, arrays, chosen, source)
+    model = build_model(observations, groups, levels, prior, group_prior)
     labels = place.table_index if is_file else row_labels(frame)
     if place.kept is not None:
         labels = place.kept if labels is None else labels[place.kept]
-    return _remember(model, recipe, y, arrays, labels)
+    return _remember(model, recipe, y, observations.given, labels)
 
 
 def _choose_family(family: str | Family, link: str | None) -> Choice:
@@ -171,5 +172,5 @@ def _remember(model: Model, recipe: Recipe, y: Any, arrays: Mapping[str, Any], l
     unexposed = None if exposure is None or exposure.all() else exposure == 0
     training = Training(labels, trials=None if trials is None else trials.copy(), unexposed=unexposed)
     if weights is not None:
-        training = training._replace(y=np.array(y, float).ravel(), weights=weights.copy())
+        training = training._replace(y=np.array(y, float).ravel().round(), weights=weights.copy())
     return replace(model, description=replace(model.description, recipe=replace(recipe, training=training)))

@@ -13,7 +13,8 @@ from cdajax.formulas.inputs import Inputs, assemble, complete_data
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.replayer import Replayer, columns_needed
 from cdajax.formulas.recipe import Recipe
-from cdajax.tables.frames import Places, column_names, take_columns
+from cdajax.models.alignment import check_aligned
+from cdajax.tables.frames import Places, column_names, indexed_part, take_columns
 from cdajax.tables.levels import LevelFinder
 
 
@@ -73,6 +74,8 @@ class NewTable:
         self.recipe, self._parsed = recipe, _wanted_formula(recipe, sources, parts)
         wanted = table_columns(recipe, given, parts)
         data, places = take_columns(frame, wanted) if wanted else ({}, _count_rows(frame))
+        others = {f"`{role}`": source for role, source in sources.items()}
+        check_aligned({"the new table": indexed_part(frame, wanted), **others})
         for name in data.keys() & recipe.memory.columns.keys():
             data[name] = conform(data[name], recipe.memory.columns[name], name, places)
         self._data, self.places, self._given = complete_data(data, places, sources, drop_missing)

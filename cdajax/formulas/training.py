@@ -1,6 +1,7 @@
 """A formula on the training table, and the recipe that makes the same terms from other tables."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,8 @@ from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.learner import Learner
 from cdajax.formulas.language.syntax import name_of, names_in
 from cdajax.formulas.recipe import GroupLevels, Recipe, find_sources
-from cdajax.tables.frames import Places, as_series, column_names, take_columns
+from cdajax.models.alignment import check_aligned
+from cdajax.tables.frames import Places, as_series, column_names, indexed_part, take_columns
 
 
 def read_training(
@@ -59,7 +61,21 @@ def _take_columns(
     if not wanted:
         raise InputError("The formula uses no column of the table. Its response should be one.")
     data, places = take_columns(frame, list(dict.fromkeys(wanted)))
-    for name in outside:
-        if getattr(namespace.get(name), "shape", None) == (len(places),):
-            data[name] = as_series(namespace[name], repr(name))
+    found = {name: _in_scope(name, namespace) for name in outside}
+    by_row = {name: values for name, values in found.items() if _length(values) == (len(places),)}
+    others = {f"`{name}`": values for name, values in (*columns.items(), *by_row.items())}
+    check_aligned({"the table": indexed_part(frame, wanted), **others})
+    data |= {
+        name: as_series(own, repr(name)) for name, own in by_row.items() if name in namespace and len(own.shape) == 1
+    }
     return data, places
+
+
+def _in_scope(name: str, namespace: Mapping[str, Any]) -> Any:
+    first, *attributes = [name] if name in namespace else name.split(".")
+    return reduce(lambda owner, attribute: getattr(owner, attribute, None), attributes, namespace[first])
+
+
+def _length(values: Any) -> tuple[int, ...]:
+    shape = getattr(values, "shape", ())
+    return shape[:1] if isinstance(shape, tuple) else ()

@@ -12,7 +12,7 @@ from cdajax.formulas.recipe import row_labels
 from cdajax.inference.predictor import Block
 from cdajax.inference.saved_fits import SavedModel, without_data
 from cdajax.models import Model, Rows
-from cdajax.models.observations import Source, check_roles, takes_trials
+from cdajax.models.observations import Source, as_counts, check_roles, takes_trials
 
 
 def require_data(model: Model | SavedModel, cure: str) -> Model:
@@ -78,6 +78,7 @@ class NewRows:
         offset, exposure, trials = (inputs.columns.get(role) for role in ("offset", "exposure", "trials"))
         source = Source(self._names, inputs.place)
         if trials is not None:
+            trials = as_counts(trials)
             is_bad = (trials < 0) | (trials != np.floor(trials)) | (trials >= 2.0**63)
             source.refuse("trials", trials, is_bad, "but trials are counts: 0, 1, 2, ...")
         if exposure is not None:

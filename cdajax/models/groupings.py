@@ -58,6 +58,16 @@ def is_slope(values: Any) -> bool:
     return isinstance(values, tuple) and len(values) == 2 and is_column(values[0])
 
 
+def group_parts(groups: Any) -> dict[str, Any]:
+    """Return every column of labels or slopes in `groups`, by what a message calls it."""
+    parts = {}
+    for name, values in by_name(groups, "groups").items():
+        parts[f"the labels of {name!r}"], parts[f"the slope of {name!r}"] = (
+            values if is_slope(values) else (values, None)
+        )
+    return parts
+
+
 def check_groups(groups: Any, num_rows: int) -> tuple[list[Levels], dict[str, list]]:
     """Return the terms for the `groups` of `from_arrays`, and each one's labels."""
     own_name = getattr(groups, "name", None)

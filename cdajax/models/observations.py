@@ -70,6 +70,10 @@ def check_matrix(X: Any, names: Sequence[str] | None) -> tuple[Design, tuple[str
     """Return a matrix, a sparse matrix or a frame as a design, with the names of its columns."""
     if names is None and hasattr(X, "columns"):
         names = list(X.columns)
+    elif names is not None and hasattr(X, "columns"):
+        own, wanted = list(map(str, X.columns)), list(map(str, names))
+        if own != wanted and sorted(own) == sorted(wanted):
+            raise InputError(f"`names` has the columns of `X` in another order. Pass X[{wanted}], without `names`.")
     X = real_array("X", X, may_be_sparse=True)
     if X.shape[:1] == (0,):
         raise InputError("There are no rows to fit. Check any filter applied to the data.")
@@ -104,6 +108,14 @@ def check_column(argument: str, values: Any, num_rows: int, source: Source) -> n
     array = np.broadcast_to(array, (num_rows,))
     source.refuse(argument, array, ~np.isfinite(array), "but values must be finite. Drop or fill such rows.")
     return array
+
+
+def as_counts(values: np.ndarray) -> np.ndarray:
+    """Make whole the numbers that miss it only by rounding, as 0.07 × 100 does, even if the share was a float32."""
+    whole = np.rint(values)
+    if np.array_equal(whole, values):
+        return values
+    return np.where(np.abs(values - whole) <= np.clip(2e-7 * whole, 1e-9, 0.01), np.abs(whole), values)
 
 
 def takes_trials(family_name: str, family: Family) -> bool:
@@ -155,6 +167,9 @@ def check_observations(
     y = check_column("y", y, design.shape[0], source)
     given = {key: check_column(key, value, len(y), source) for key, value in columns.items() if value is not None}
     check_roles(family_name, family, given)
+    y = as_counts(y)
+    if "trials" in given:
+        given["trials"] = as_counts(given["trials"])
     _check_outcome(family_name, y, given.get("trials"), source)
     for key in ("weights", "exposure"):
         if key in given:

@@ -11,9 +11,9 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from cdajax.errors import InputError, suggest
+from cdajax.models.alignment import LINE_INDEX, check_aligned
 
 _ODD_SPACES = str.maketrans("\u00a0\u202f\u2009", "   ", "\u200b\u200e\u200f\ufeff")
-LINE_INDEX = "file line"  # the name of an index that holds each row's line in its file
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,10 @@ def column_names(frame: Any) -> list[Any]:
         return list(frame.keys())
     if hasattr(frame, "get_column"):  # Polars, which need not be installed
         return list(frame.columns)
+    if hasattr(frame, "column_names") and hasattr(frame, "schema"):  # Arrow
+        return list(frame.column_names)
     raise InputError(
-        f"The data must be a pandas or Polars DataFrame or a dict of arrays, not {type(frame).__name__}. "
+        f"The data must be a pandas, Polars or Arrow table or a dict of arrays, not {type(frame).__name__}. "
         "Read a file into a frame first, and collect a lazy frame."
     )
 
@@ -71,7 +73,10 @@ def take_columns(frame: Any, wanted: list[str]) -> tuple[dict[str, pd.Series], P
     absent = {clean_name(name): name for name in set(wanted) - set(names)}
     known = [absent.get(clean_name(own), own) if isinstance(own, str) and own not in wanted else own for own in names]
     require_columns(wanted, known)
-    columns = {name: as_series(frame[names[known.index(name)]], f"Column {name!r}") for name in wanted}
+    given = {name: frame[names[known.index(name)]] for name in wanted}
+    if isinstance(frame, Mapping):
+        check_aligned({f"column {name!r}": values for name, values in given.items()})
+    columns = {name: as_series(values, f"Column {name!r}") for name, values in given.items()}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         listing = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
@@ -80,6 +85,13 @@ def take_columns(frame: Any, wanted: list[str]) -> tuple[dict[str, pd.Series], P
     if not rows:
         raise InputError("The table has no rows. Check the file, or the filter that made the table.")
     return columns, Places(frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(rows))
+
+
+def indexed_part(frame: Any, wanted: Iterable[str]) -> Any:
+    """Return what carries a table's index, if it has one: the frame, or a Series among a dict's `wanted` columns."""
+    if isinstance(frame, Mapping):
+        return next((frame[name] for name in wanted if isinstance(frame.get(name), pd.Series)), None)
+    return frame
 
 
 def as_series(values: Any, what: str) -> pd.Series:

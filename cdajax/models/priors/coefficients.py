@@ -16,7 +16,8 @@ class Normal:
     Parameters
     ----------
     loc, scale
-        The means and standard deviations: one number for all coefficients, or one for each.
+        The means and standard deviations: one number for all coefficients, or one for each. A Series or a dict is
+        matched to the coefficients by name.
 
     Examples
     --------
@@ -35,9 +36,9 @@ class MultivariateNormal:
     Parameters
     ----------
     loc
-        The means: one number for all coefficients, or one for each.
+        The means: one number for all coefficients, or one for each. A Series or a dict is matched by name.
     precision : (p, p)
-        The inverse of the covariance. It must be symmetric and positive definite.
+        The inverse of the covariance. It must be symmetric and positive definite. A frame is matched by name.
 
     Examples
     --------
@@ -56,7 +57,8 @@ class StudentT:
     Parameters
     ----------
     df, loc, scale
-        The degrees of freedom, centres and scales: one number for all coefficients, or one for each.
+        The degrees of freedom, centres and scales: one number for all coefficients, or one for each. A Series or a dict
+        is matched to the coefficients by name.
 
     Examples
     --------

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cdajax.errors import InputError
+from cdajax.models.alignment import in_order
 from cdajax.models.priors.coefficients import Flat, MultivariateNormal, Normal, Prior, StandardPrior, StudentT
 from cdajax.runtime.arrays import Leaf, is_traced, matmul
 from cdajax.runtime.linear_algebra import cholesky
@@ -19,8 +20,8 @@ _SLOPE_SCALE = 2.5
 _MOST_ASYMMETRY = 1e-3  # as a correlation; an inverse that was taken in float32 can have this much
 
 
-def _numbers(prior: Prior, field: str, shapes: list[tuple[int, ...]], rule: str) -> Leaf:
-    value = getattr(prior, field)
+def _numbers(prior: Prior, field: str, names: tuple[str, ...], shapes: list[tuple[int, ...]], rule: str) -> Leaf:
+    value = in_order(getattr(prior, field), names, f"The prior's `{field}`")
     try:
         values = (jnp if is_traced(value) else np).asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -32,7 +33,7 @@ def _numbers(prior: Prior, field: str, shapes: list[tuple[int, ...]], rule: str)
 
 def _per_coefficient(prior: Prior, field: str, names: tuple[str, ...]) -> Leaf:
     rule = f"one number, or one for each of the {len(names)} coefficients: {', '.join(names)}"
-    values = _numbers(prior, field, [(), (1,), (len(names),)], rule) + np.zeros(len(names))
+    values = _numbers(prior, field, names, [(), (1,), (len(names),)], rule) + np.zeros(len(names))
     is_valid = (abs(values) < np.inf) & ((values > 0) | (field == "loc"))
     if is_traced(values):
         return jnp.where(is_valid, values, jnp.nan)
@@ -47,7 +48,7 @@ def _per_coefficient(prior: Prior, field: str, names: tuple[str, ...]) -> Leaf:
 def _precision_root(prior: MultivariateNormal, names: tuple[str, ...]) -> Leaf:
     """Return the upper triangular R with RᵀR equal to the precision."""
     rule = f"a matrix with a row and a column for each of the {len(names)} coefficients: {', '.join(names)}"
-    precision = _numbers(prior, "precision", [(len(names), len(names))], rule)
+    precision = _numbers(prior, "precision", names, [(len(names), len(names))], rule)
     roots = abs(precision.diagonal()) ** 0.5
     is_lopsided = abs(precision - precision.T) > _MOST_ASYMMETRY * roots[:, None] * roots
     root = cholesky((precision + precision.T) / 2).T
