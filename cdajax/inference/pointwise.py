@@ -16,6 +16,7 @@ from cdajax.inference.saved_fits import without_data
 from cdajax.inference.sources import TrainingRows, require_data
 from cdajax.models import Model
 from cdajax.runtime.arrays import slices
+from cdajax.sampling.coordinates import stored_labels
 from cdajax.sampling.result import as_result, import_arviz, is_old_arviz
 
 # If a row's log likelihood spans less than this over all draws, its importance ratios have no tail to smooth.
@@ -44,7 +45,7 @@ class _Pointwise:
                     "all of a row's weight as one observation."
                 )
             self.positions, self.weights = np.repeat(self.positions, copies.astype(int)), None
-        self.labels = self.rows.labels[self.positions]
+        self.labels = stored_labels(self.rows.labels[self.positions])
 
     def blocks(self, positions: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         predictor, family = self.predictor, self.predictor.model.family

@@ -13,7 +13,7 @@ from cdajax.inference.results import check_result
 from cdajax.inference.saved_fits import SavedModel
 from cdajax.models import Rows
 from cdajax.options import check_seed, from_one
-from cdajax.sampling.result import stored_name
+from cdajax.sampling.coordinates import stored_name
 
 BLOCK_CELLS = 2**19  # rows × draws held at once
 _TRANSPOSED_BYTES = 2**27

@@ -13,6 +13,7 @@ from cdajax.inference.saved_fits import without_data
 from cdajax.inference.sources import TrainingRows, require_data
 from cdajax.models import Model
 from cdajax.options import check_seed, from_one
+from cdajax.sampling.coordinates import stored_labels
 from cdajax.sampling.result import RESULT_FORMAT, as_dataset, as_result, versions
 
 
@@ -82,7 +83,7 @@ def sample_prior(model: Model, *, draws: int = 500, outcomes: bool = True, seed:
         values = allocate(draws, rows.count, "rows", cure, np.int64)
         for some, block in predicted_blocks(Predictor(without_data(model), groups, seed=seed), rows, "outcome"):
             values[:, some] = block.T
-        labels = {"row": rows.labels}
+        labels = {"row": stored_labels(rows.labels)}
         groups["prior_predictive"] = xr.Dataset({"y": (("chain", "draw", "row"), values[None])}, coords | labels)
         groups["observed_data"] = xr.Dataset({"y": ("row", rows.y.astype(np.int64))}, labels)
     return as_result(groups)

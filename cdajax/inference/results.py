@@ -10,8 +10,8 @@ import xarray as xr
 
 from cdajax.errors import InputError
 from cdajax.formulas.recipe import Recipe
+from cdajax.sampling.coordinates import label_text, stored_name
 from cdajax.sampling.memory import free_bytes
-from cdajax.sampling.result import stored_name
 from cdajax.tables.levels import plain
 
 _USABLE_SHARE = 0.5  # of the free memory: almost anything done with an array makes another
@@ -49,7 +49,8 @@ def check_result(result: Any, recipe: Recipe, facts: Mapping[str, Any]) -> tuple
         values = draws.get(stored_name(name), moments.get(stored_name(name)))
         if values is None:
             raise InputError(f"The result has no {name!r}, which the model has. {cure}")
-        dimension = next((dim for dim in values.dims if dim not in ("chain", "draw", "statistic")), None)
+        leading = ("chain", "draw") if stored_name(name) in draws else ("statistic",)
+        dimension = next((dim for dim in values.dims if dim not in leading), None)
         theirs = [] if dimension is None else values[dimension].to_index().tolist()
         is_crossed = name != "beta" and len(recipe.groups[name[2:]].levels) > 1
         if len(theirs) != len(own) or not (is_crossed or all(map(_same_label, theirs, own))):
@@ -62,7 +63,7 @@ def check_result(result: Any, recipe: Recipe, facts: Mapping[str, Any]) -> tuple
 
 def _same_label(theirs: Any, own: Any) -> bool:
     """Labels that netCDF has no type for come back as text, and a time in any zone."""
-    if theirs == own or str(theirs) == str(own) or plain(theirs) == plain(own):
+    if label_text(theirs) == label_text(own) or plain(theirs) == plain(own):
         return True
     with suppress(ValueError, TypeError):
         return plain(pd.Timestamp(theirs)) == plain(own)

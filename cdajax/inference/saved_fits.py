@@ -19,6 +19,7 @@ from cdajax.formulas.recipe import Recipe
 from cdajax.inference.results import check_result, groups_of
 from cdajax.models import Model
 from cdajax.runtime.paths import replacing
+from cdajax.sampling.coordinates import stored_labels
 from cdajax.sampling.result import RESULT_FORMAT, as_result
 
 FILE_NAME = "posterior.nc"
@@ -62,13 +63,8 @@ def without_data(model: Model | SavedModel) -> SavedModel:
 
 
 def _with_storable_labels(group: xr.Dataset) -> xr.Dataset:
-    """Write as text the labels that netCDF has no type for, such as intervals, or numbers among words."""
-    texts = {
-        name: np.array([str(label) for label in group.indexes[name]], object)
-        for name in group.indexes
-        if not isinstance(group[name].dtype, np.dtype) or group[name].dtype.kind == "O"
-    }
-    return group.assign_coords(texts)
+    """The user may have added groups, with labels that netCDF has no type for."""
+    return group.assign_coords({name: stored_labels(index) for name, index in group.indexes.items()})
 
 
 def save(model: Model | SavedModel, result: Any, folder: str | os.PathLike[str]) -> None:

@@ -15,6 +15,7 @@ from cdajax.kernels.chains import Moments
 from cdajax.models import Model
 from cdajax.options import Settings
 from cdajax.runtime.imports import load_module
+from cdajax.sampling.coordinates import dimension_name, label_text, stored_labels, stored_name
 from cdajax.sampling.record import Record
 
 # Raise this, and add a migration, when a stored name changes its meaning.
@@ -54,7 +55,7 @@ def describe(model: Model, plan: Plan, settings: Settings) -> dict[str, Any]:
     about = model.description
     attrs = {"sampler": plan.name, **plan.notes, "approximate": int(plan.approximation is not None)}
     attrs |= {"family": about.family, "link": about.link, "num_rows": about.num_rows, "num_events": about.num_events}
-    attrs["priors"] = "\n".join(f"{name} ~ {text}" for name, text in about.priors)
+    attrs["priors"] = "\n".join(f"{label_text(name)} ~ {text}" for name, text in about.priors)
     attrs |= {"seed": settings.seed, "thin": settings.thin, "dtype": settings.dtype}
     if len((modes := model.approximation.modes).weights) > 1:
         attrs["mode_weights"] = modes.weights.tolist() + ([modes.unlisted] if modes.unlisted else [])
@@ -67,15 +68,11 @@ def describe(model: Model, plan: Plan, settings: Settings) -> dict[str, Any]:
     return attrs | {name: value for name, value in optional.items() if value is not None} | versions()
 
 
-def stored_name(name: str) -> str:
-    """Replace the slash, which netCDF and xarray's trees read as a path."""
-    return name.replace("/", "÷")
-
-
 def as_dataset(arrays: Mapping[str, np.ndarray], leading: dict[str, Any], labels: Mapping[str, tuple]) -> xr.Dataset:
     variables, coords = {}, dict(leading)
+    taken = {*arrays, *(dimension for dimension, _ in labels.values())}
     for name, values in arrays.items():
-        own = {stored_name(labels[name][0]): labels[name][1]} if name in labels else {}
+        own = {dimension_name(labels[name][0], taken): stored_labels(labels[name][1])} if name in labels else {}
         variables[stored_name(name)] = ((*leading, *own), values)
         coords |= own
     return xr.Dataset(variables, coords)
