@@ -143,17 +143,18 @@ def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str)
     if draws.shape[1] < LEAST_DRAWS:
         return [f"With {draws.shape[1]} draws per chain, convergence cannot be checked. Ask for more draws."]
 
-    problems = _mode_problems(posterior.attrs, stats)
+    undetermined = posterior.attrs.get("undetermined", "").splitlines()  # then more draws are not the cure
+    problems = undetermined + _mode_problems(posterior.attrs, stats)
     table = convergence([one_line(name) for name in names], draws)
     if stuck := stuck_chains(list(table.index), draws):
         problems.append(f"{stuck}, so their draws mean nothing. {other}.")
-    if table["r_hat"].max() > WORST_RHAT:
+    if table["r_hat"].max() > WORST_RHAT and not undetermined:
         problems.append(
             f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for `{table['r_hat'].idxmax()}`, and should be "
             f"under {WORST_RHAT}. Ask for more draws or more warm-up."
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
-    if ess.min() < LEAST_ESS:
+    if ess.min() < LEAST_ESS and not undetermined:
         problems.append(
             f"There are only {ess.min():.0f} effective draws of `{ess.idxmin()}`, and intervals need {LEAST_ESS}. "
             "Ask for more draws."
