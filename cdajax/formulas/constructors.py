@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cdajax.errors import InputError
+from cdajax.errors import FitWarning, InputError
 from cdajax.families import find_family
 from cdajax.families.base import Family
 from cdajax.formulas.recipe import GroupLevels, Recipe, Training, find_sources, row_labels
 from cdajax.models import Model
 from cdajax.models.alignment import check_aligned
 from cdajax.models.construction import build_model
-from cdajax.models.groupings import check_groups, group_parts
+from cdajax.models.groupings import check_groups, group_parts, undetermined_scales
 from cdajax.models.observations import Choice, Source, check_matrix, check_observations
 from cdajax.models.priors.coefficients import Prior
 from cdajax.models.priors.scales import GroupPrior
@@ -168,6 +169,8 @@ def _choose_family(family: str | Family, link: str | None) -> Choice:
 
 def _remember(model: Model, recipe: Recipe, y: Any, arrays: Mapping[str, Any], labels: Any) -> Model:
     """Put the recipe on the model, with what weighting and merging hide of the user's rows."""
+    for caution in undetermined_scales(model):
+        warnings.warn(caution, FitWarning, stacklevel=3)
     weights, trials, exposure = (arrays.get(role) for role in ("weights", "trials", "exposure"))
     unexposed = None if exposure is None or exposure.all() else exposure == 0
     training = Training(labels, trials=None if trials is None else trials.copy(), unexposed=unexposed)

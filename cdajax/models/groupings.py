@@ -1,13 +1,16 @@
 """Checking users' groups, once, on the host."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdajax.errors import InputError
+from cdajax.errors import InputError, one_line
 from cdajax.models.observations import Source, check_column
 from cdajax.terms import Levels
+
+if TYPE_CHECKING:
+    from cdajax.models.model import Model
 
 
 def is_column(values: Any) -> bool:
@@ -82,3 +85,21 @@ def check_groups(groups: Any, num_rows: int) -> tuple[list[Levels], dict[str, li
         codes, levels[name] = _check_labels(name, values, num_rows)
         terms.append(Levels(codes, covariate, count=len(levels[name]), name=name, has_scale=True))
     return terms, levels
+
+
+def undetermined_scales(model: "Model") -> list[str]:
+    """Say of each group intercept with at most one trial to a level that no number of draws will find its spread."""
+    if not model.family.has_trials:
+        return []
+    about, size = model.description, np.asarray(model.rows.size)
+    names = [
+        one_line(term.name)
+        for term in model.partitions
+        if term.covariate is None
+        and (term.by_level(size).max() <= 1 or (about.family == "bernoulli" and term.count == about.num_rows))
+    ]
+    return [
+        f"The data cannot determine `sd_{name}`: each level of `{name}` has a single outcome of 0 or 1, which shows "
+        "nothing of how levels differ. Remove that group term, or group the rows more coarsely."
+        for name in names
+    ]

@@ -13,6 +13,7 @@ import xarray as xr
 from cdajax.adaptation.plan import Plan
 from cdajax.kernels.chains import Moments
 from cdajax.models import Model
+from cdajax.models.groupings import undetermined_scales
 from cdajax.options import Settings
 from cdajax.runtime.imports import load_module
 from cdajax.sampling.coordinates import dimension_name, label_text, stored_labels, stored_name
@@ -64,6 +65,7 @@ def describe(model: Model, plan: Plan, settings: Settings) -> dict[str, Any]:
         "formula": about.recipe.formula,
         "approximation": plan.approximation,
         "superchains": settings.superchains,
+        "undetermined": "\n".join(undetermined_scales(model)) or None,
     }
     return attrs | {name: value for name, value in optional.items() if value is not None} | versions()
 
