@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy  # its modules load on first use
 
-from cdajax.formulas.recipe import ColumnType, Fitted, GroupLevels, Memory, Recipe
+from cdajax.formulas.recipe import ColumnType, Fitted, GroupLevels, LeftOut, Memory, Recipe
 from cdajax.tables.levels import plain
 
 _DTYPES = {"b": bool, "i": np.int64, "u": np.uint64, "f": np.float64, "U": str, "O": object}
@@ -69,6 +69,7 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
         "coefficients": list(recipe.names),
         "formula": recipe.formula,
         "by_name": recipe.by_name,
+        "left_out": recipe.left_out._asdict(),
         "sources": recipe.sources,
         "groups": {
             name: {"levels": list(map(_levels, group.levels)), "is_slope": group.is_slope}
@@ -90,6 +91,7 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
 
 def read_recipe(stored: dict[str, Any], namespace: dict[str, Any]) -> Recipe:
     """Undo `write_recipe`, with the caller's functions taken from `namespace` by their whole names."""
+    left_out = LeftOut(**stored.get("left_out", {}))
     memory = Memory(
         columns={name: ColumnType(**column) for name, column in stored["columns"].items()},
         factors=dict(stored["factors"]),
@@ -103,4 +105,6 @@ def read_recipe(stored: dict[str, Any], namespace: dict[str, Any]) -> Recipe:
     )
     groups = {name: GroupLevels(**group) for name, group in stored["groups"].items()}
     names = tuple(stored["coefficients"])
-    return Recipe(names, dict(stored["sources"]), groups, stored["formula"], memory, stored["by_name"])
+    return Recipe(
+        names, dict(stored["sources"]), groups, stored["formula"], memory, stored["by_name"], left_out=left_out
+    )

@@ -81,6 +81,13 @@ class Training(NamedTuple):
     unexposed: np.ndarray | None = None
 
 
+class LeftOut(NamedTuple):
+    """How many rows `drop_missing` left out, and how many of them lacked a value in each column."""
+
+    rows: int = 0
+    by_column: dict[str, int] = {}
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Recipe:
     """How to turn new data into a model's columns. A saved fit holds all of it but `training`.
@@ -105,6 +112,7 @@ class Recipe:
     memory: Memory = field(default_factory=Memory)
     by_name: bool = False
     training: Training = Training()
+    left_out: LeftOut = LeftOut()
 
 
 def is_scalar(value: Any) -> bool:

@@ -65,6 +65,7 @@ def describe(model: Model, plan: Plan, settings: Settings) -> dict[str, Any]:
         "formula": about.recipe.formula,
         "approximation": plan.approximation,
         "superchains": settings.superchains,
+        "rows_left_out": about.recipe.left_out.rows or None,
         "undetermined": "\n".join(undetermined_scales(model)) or None,
     }
     return attrs | {name: value for name, value in optional.items() if value is not None} | versions()
