@@ -1,7 +1,10 @@
 """The error and the warning that cdajax raises on purpose, and users' text made safe to show."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # all but the tab and the line feed
 
 
 class InputError(ValueError):
@@ -36,6 +39,8 @@ def check_names(what: str, given: Iterable[object], known: Iterable[object]) -> 
 
 
 def as_spreadsheet_text(label: str) -> str:
+    """Return a cell for a CSV file that is no formula in a spreadsheet, and cannot steer a terminal that shows it."""
+    label = _CONTROLS.sub(lambda found: repr(found[0])[1:-1], label)
     return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
 
 

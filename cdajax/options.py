@@ -66,6 +66,13 @@ def _check_delimiter(name: str, value: str) -> str:
     return value
 
 
+def _check_words(name: str, value: Any) -> list[str]:
+    words = list(value) if isinstance(value, list | tuple | set) else [value]
+    if not all(isinstance(word, str | int | float) for word in words):
+        raise InputError(f"`{name}` is {value!r}, but it must be a value such as '-99' or 'age=99', or a list of them.")
+    return list(map(str, words))
+
+
 from_zero, from_one = partial(check_count, least=0), partial(check_count, least=1)
 check_seed = partial(check_count, least=0, most=2**63 - 1)
 SWITCH, POSITIVE = Option(_check_switch), Option(check_positive)
@@ -77,6 +84,13 @@ class Reading(NamedTuple):
     encoding: Annotated[str | None, Option(help="The file's encoding, if it cannot be detected.")] = None
     delimiter: Annotated[str | None, Option(_check_delimiter, "The column separator, if it is not detected.")] = None
     decimal: Annotated[str | None, Option(one_of(".", ","), "The decimal mark, if it cannot be detected.")] = None
+    missing: Annotated[
+        list[str] | None, Option(_check_words, "A value that means missing, or COLUMN=VALUE. Repeat it for more.")
+    ] = None
+    date_order: Annotated[
+        str | None, Option(one_of("dmy", "mdy", "ymd"), "dmy, mdy or ymd, for dates such as 01/02/2024.")
+    ] = None
+    totals: Annotated[str | None, Option(one_of("drop", "keep"), "drop or keep the rows that look like totals.")] = None
 
 
 class Modelling(NamedTuple):

@@ -54,6 +54,9 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
 
 # A relative path starts from the config file's folder, since a scheduler chooses the working directory.
 ConfigPath = Annotated[Path, Strict(False), AfterValidator(_beside_the_file)]
+DataPath = Annotated[
+    Path, Strict(False), AfterValidator(lambda path, info: path if str(path) == "-" else _beside_the_file(path, info))
+]
 Schema = TypeVar("Schema", bound=Section)
 
 

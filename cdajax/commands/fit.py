@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import cdajax
-from cdajax.commands.flags import with_flags
+from cdajax.commands.flags import DATA_HELP, with_flags
 from cdajax.commands.hosts import exit_status, joined, note_status, requeueing, use_compilation_cache
 from cdajax.errors import FitWarning, InputError
 from cdajax.options import Goal, Hosts, Modelling, Reading, Settings, check_options
@@ -76,7 +76,7 @@ def _as_job(context: typer.Context, flags: dict[str, Any]) -> "Job":
 @with_flags(Modelling)
 def fit(
     context: typer.Context,
-    data: Annotated[Path, typer.Argument(help="A CSV, TSV, gzip, Parquet or Excel file.")],
+    data: Annotated[Path, typer.Argument(help=DATA_HELP)],
     formula: Annotated[str, typer.Option(help='For example "y ~ x + (1|g)". A formula is code.')],
     out: Out,
     **flags: Any,

@@ -10,6 +10,8 @@ from cdajax.options import declared
 
 Command = Callable[..., None]
 
+DATA_HELP = "A CSV, Excel, Parquet, Feather, Stata, SAS, SPSS or R file, a folder of Parquet, or - for standard input."
+
 
 def with_flags(owner: type, *names: str, **defaults: Any) -> Callable[[Command], Command]:
     """Give a command that takes ``**flags`` a flag for each of `names`, or else for each option that has a help."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, field_validator
 
 import cdajax
-from cdajax.commands.config import ConfigPath, Section, section
+from cdajax.commands.config import ConfigPath, DataPath, Section, section
 from cdajax.errors import InputError
 from cdajax.options import DEFAULT, Goal, Hosts, Modelling, Reading, Settings
 
@@ -42,7 +42,7 @@ class GroupPriorOptions(_PriorOptions):
 class ModelOptions(section(Reading, Modelling)):  # type: ignore[misc]
     """A data file, how to read it, and the keywords of `cdajax.from_formula`."""
 
-    data: ConfigPath
+    data: DataPath
     formula: str
     prior: PriorOptions | None = None
     group_prior: GroupPriorOptions | None = None
@@ -91,17 +91,19 @@ class Comparison(ModelOptions):
 
 
 def load_model(options: ModelOptions) -> "cdajax.Model":
+    from cdajax.files.reader import open_parquet, reading_errors
     from cdajax.formulas.files import read_model_table
     from cdajax.formulas.language.formula import parse_formula
-    from cdajax.formulas.parquet import parquet_rows
 
     columns = options.model_dump(include={"trials", "weights", "exposure"})
     priors = {name: getattr(options, name).build() for name in ("prior", "group_prior") if getattr(options, name)}
     reading = options.model_dump(include=set(Reading._fields))
-    num_rows, parsed = parquet_rows(options.data), parse_formula(options.formula)
-    frame: Any = options.data if num_rows else read_model_table(options.data, parsed, columns, **reading)
+    with reading_errors(options.data):  # a Parquet file goes by its path, so that a large one is read in blocks
+        is_plain_parquet = not (options.missing or options.date_order or options.totals) and open_parquet(options.data)
+    parsed = parse_formula(options.formula)
+    frame: Any = options.data if is_plain_parquet else read_model_table(options.data, parsed, columns, **reading)
     keywords = options.model_dump(include=set(Modelling._fields)) | priors
     model = cdajax.from_formula(options.formula, frame, namespace={}, **keywords)
-    if dropped := (num_rows or len(frame)) - model.description.num_rows:
+    if dropped := model.description.recipe.left_out.rows:
         warnings.warn(f"Left out {dropped:,} row{'s' * (dropped > 1)} with missing values.", stacklevel=1)
     return model

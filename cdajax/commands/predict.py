@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cdajax.commands.flags import with_flags
+from cdajax.commands.flags import DATA_HELP, with_flags
 from cdajax.errors import FitWarning, InputError, printable
 from cdajax.options import Reading
 
@@ -30,7 +30,7 @@ def _name_or_number(text: str | None) -> str | float | None:
 @with_flags(Reading)
 def predict(
     fit: Annotated[Path, typer.Argument(help="The folder that `cdajax fit` wrote.")],
-    data: Annotated[Path, typer.Argument(help="The new rows: a CSV, TSV, gzip, Parquet or Excel file.")],
+    data: Annotated[Path, typer.Argument(help=f"The new rows. {DATA_HELP}")],
     out: Annotated[Path, typer.Option(help="The CSV file to write, with a row for each new row.")],
     kind: Annotated[str, typer.Option(help=_KIND_HELP)] = "response",
     interval: Annotated[float, typer.Option(help="The probability of the central interval.")] = 0.95,

@@ -1,5 +1,6 @@
 """A file to fit or to predict for, read with what the formula or the recipe says about its columns."""
 
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -7,12 +8,16 @@ from typing import Any
 
 import pandas as pd
 
+from cdajax.files.cells.columns import Expected
+from cdajax.files.cells.missing import WRITTEN_WORDS
 from cdajax.files.reader import read_file
 from cdajax.formulas.arrays import group_columns
-from cdajax.formulas.language.formula import Formula
+from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.new_table import resolve_sources, table_columns
+from cdajax.formulas.noted import column_uses
 from cdajax.formulas.recipe import Recipe
-from cdajax.tables.frames import as_series, is_text
+from cdajax.tables.frames import as_series
+from cdajax.tables.notes import notes_of
 
 
 def used_columns(parsed: Formula, columns: Mapping[str, Any]) -> set[str]:
@@ -20,29 +25,18 @@ def used_columns(parsed: Formula, columns: Mapping[str, Any]) -> set[str]:
     return {*parsed.names(), *(value for value in columns.values() if isinstance(value, str))}
 
 
+def _label_columns(parsed: Formula) -> set[str]:
+    return {name for name, uses in column_uses(parsed, {}).items() if uses & {"label", "match"}}
+
+
 def read_model_table(
     path: Path, parsed: Formula, columns: Mapping[str, Any], namespace: Collection[str] = (), **options: Any
 ) -> pd.DataFrame:
-    """Return the columns that a model needs. `options` are `read_table`'s.
-
-    Labels such as 1.1 and 1.10, which are one number, stay as they are written.
-    """
-    # A name in the caller's scope may or may not be a column too, and only the whole header can tell.
+    """Return the columns that a model needs. `options` are `read_table`'s."""
+    # A name in the caller's scope may or may not be a column too, and only the header can tell.
     is_clear = not any(name.split(".")[0] in namespace for name in parsed.names())
-    frame, cells = read_file(path, used_columns(parsed, columns) if is_clear else None, **options)
-    for name in sorted(parsed.label_names() & cells.keys() - {own for own in columns.values() if isinstance(own, str)}):
-        if frame[name].dtype.kind == "f":
-            written = as_series(cells[name].to_pandas(), repr(name)).set_axis(frame.index).where(frame[name].notna())
-            spellings = frame[name].set_axis(written)[~written.duplicated().to_numpy()]
-            alike = spellings[spellings.duplicated(keep=False) & (spellings % 1 > 0)].sort_values(kind="stable")
-            if len(alike):
-                frame[name] = written
-                warnings.warn(
-                    f"{name!r} has both {alike.index[0]!r} and {alike.index[1]!r}, which were kept as different "
-                    "levels. If they mean the same, spell them alike.",
-                    stacklevel=4,
-                )
-    return frame
+    wanted = used_columns(parsed, columns) if is_clear else None
+    return read_file(path, wanted, Expected(_label_columns(parsed)), **options)[0]
 
 
 def _columns(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -> tuple[list[str], list[str]]:
@@ -56,6 +50,14 @@ def _columns(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -
     return [*recipe.names, *(name for name in others if isinstance(name, str))], texts
 
 
+def _known_labels(recipe: Recipe, name: str) -> set[str]:
+    """Return the labels that a column had in training, as far as the recipe shows them."""
+    terms = {**recipe.memory.factors, **{own: sum(group.levels, []) for own, group in recipe.groups.items()}}
+    levels = [own for term, own in terms.items() if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term)]
+    quoted = [word for word in WRITTEN_WORDS if re.search(f"[\"']{re.escape(word)}[\"']", recipe.formula or "")]
+    return {level for own in (*levels, quoted) for level in own if isinstance(level, str)}
+
+
 def read_new_table(
     path: Path, recipe: Recipe, given: Mapping[str, Any], parts: Collection[str], ids: list[str], **options: Any
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
@@ -64,10 +66,17 @@ def read_new_table(
     On its own, a file in which a column of labels happens to hold only 1.10, TRUE or NA would get another type.
     """
     wanted, texts = _columns(recipe, given, parts)
-    frame, cells = read_file(path, {*wanted, *ids}, **options)
-    written = {name: frame[name].reset_index(drop=True) for name in (*texts, *ids)}
-    retyped = [name for name, column in written.items() if not is_text(column) or column.isna().any()]
-    written |= {name: as_series(cells[name].to_pandas(), repr(name)) for name in retyped if name in cells}
-    for name in texts:
-        frame[name] = written[name].array
-    return frame, {name: written[name] for name in ids}
+    labels = _label_columns(parse_formula(recipe.formula)) if recipe.formula else set()
+    known = dict.fromkeys(set(ids) - set(wanted), WRITTEN_WORDS) | {own: _known_labels(recipe, own) for own in texts}
+    frame, cells = read_file(path, {*wanted, *ids}, Expected(labels, known), **options)
+    notes, written = notes_of(frame), {}
+    for name in sorted(labels & notes.keys()):
+        if alike := notes[name].alike:
+            warnings.warn(
+                f"{name!r} has both {alike[0]!r} and {alike[1]!r}. It held numbers in training, so they are one level.",
+                stacklevel=2,
+            )
+    for name in ids:
+        column = as_series(cells[name].to_pandas(), repr(name)) if name in cells else frame[name].reset_index(drop=True)
+        written[name] = column.dt.date if column.dtype.kind == "M" and name in notes and notes[name].is_days else column
+    return frame, written

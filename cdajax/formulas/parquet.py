@@ -5,22 +5,25 @@ That is right only for a formula whose terms look at one row at a time. Any othe
 is left to the reading of whole columns, which also words the errors.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet
 
 from cdajax.errors import InputError
+from cdajax.files.cells.columns import holds_times
+from cdajax.files.formats.parquet import Parquet
+from cdajax.files.reader import as_frame, open_parquet, reading_errors
 from cdajax.formulas.files import read_model_table, used_columns
 from cdajax.formulas.inputs import Inputs
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.syntax import names_in
-from cdajax.formulas.recipe import Memory, Recipe
+from cdajax.formulas.recipe import LeftOut, Memory, Recipe
 from cdajax.formulas.training import read_training
 from cdajax.tables.frames import Places
 from cdajax.tables.limits import MAX_LEVELS, check_size
@@ -29,19 +32,17 @@ from cdajax.terms import map_rows, row_arrays
 BLOCK_ROWS = 2**20
 
 
-def parquet_rows(path: Path) -> int | None:
-    """Return the number of rows of a Parquet file, or None for anything else."""
-    try:
-        return pyarrow.parquet.read_metadata(path).num_rows if path.is_file() else None
-    except (OSError, pa.ArrowException):
-        return None
+def _blocks(file: Parquet, names: dict[str, str], width: int = 1) -> Iterator[pd.DataFrame]:
+    for block in file.blocks(names, max(BLOCK_ROWS // -(-width // 8), 1)):
+        if any(map(holds_times, block.columns.values())):
+            raise InputError("Dates that are stored as text are read by the whole column.")
+        yield as_frame(block)
 
 
-def _blocks(path: Path, names: set[str], width: int = 1) -> Iterator[pd.DataFrame]:
-    with pyarrow.parquet.ParquetFile(path, pre_buffer=False) as file:
-        wanted = [name for name in file.schema_arrow.names if name in names]
-        for batch in file.iter_batches(max(BLOCK_ROWS // -(-width // 8), 1), columns=wanted):
-            yield batch.to_pandas(ignore_metadata=True)
+def _joined(first: pd.DataFrame | None, block: pd.DataFrame) -> pd.DataFrame:
+    frame = pd.concat([first, block], ignore_index=True)
+    frame.attrs = block.attrs
+    return frame
 
 
 def _grouping_columns(parsed: Formula, names: set[str]) -> list[list[str]]:
@@ -50,14 +51,14 @@ def _grouping_columns(parsed: Formula, names: set[str]) -> list[list[str]]:
     return [sorted(each & names) for each in used]
 
 
-def _find_exemplars(path: Path, names: set[str], groupings: list[list[str]]) -> Any:
+def _find_exemplars(file: Parquet, names: dict[str, str], groupings: list[list[str]]) -> Any:
     """Return complete rows that show each value of each column with few enough values to be a factor.
 
     They show each level of each grouping too. If that takes more than a block of rows, the result is None.
     """
     found, few = None, None
-    for block in _blocks(path, names):
-        found = pd.concat([found, block.dropna()], ignore_index=True)
+    for block in _blocks(file, names):
+        found = _joined(found, block.dropna())
         is_first = {name: ~found[name].duplicated().to_numpy() for name in (found.columns if few is None else few)}
         few = [name for name, flags in is_first.items() if flags.sum() <= MAX_LEVELS]
         firsts = [is_first[name] for name in few]
@@ -72,8 +73,9 @@ def _is_row_by_row(memory: Memory, namespace: Mapping[str, Any]) -> bool:
     return not (memory.transforms or memory.obstacles or memory.constants.keys() - namespace.keys())
 
 
-def _stream(formula: str, path: Path, names: set[str], num_rows: int, **keywords: Any) -> tuple[Inputs, Recipe] | None:
-    exemplars = _find_exemplars(path, names, _grouping_columns(parse_formula(formula), names))
+def _stream(formula: str, file: Parquet, names: dict[str, str], **keywords: Any) -> tuple[Inputs, Recipe] | None:
+    num_rows, missing = file.num_rows, Counter[str]()
+    exemplars = _find_exemplars(file, names, _grouping_columns(parse_formula(formula), set(names)))
     if exemplars is None:
         return None
     first, recipe = read_training(formula, exemplars, **keywords)
@@ -85,8 +87,8 @@ def _stream(formula: str, path: Path, names: set[str], num_rows: int, **keywords
 
     whole = map_rows(lambda array: np.empty((num_rows, *array.shape[1:]), array.dtype), long_parts(first))
     is_kept, read, filled, own = np.zeros(num_rows, bool), 0, 0, slice(len(first.y), None)
-    for block in _blocks(path, names, width):
-        part, learnt = read_training(formula, pd.concat([exemplars, block], ignore_index=True), **keywords)
+    for block in _blocks(file, names, width):
+        part, learnt = read_training(formula, _joined(exemplars, block), **keywords)
         if (part.names, part.levels) != (first.names, first.levels):
             return None
         if not _is_row_by_row(learnt.memory, keywords["namespace"]):
@@ -95,19 +97,24 @@ def _stream(formula: str, path: Path, names: set[str], num_rows: int, **keywords
         for target, piece in zip(row_arrays(whole), row_arrays(long_parts(part)), strict=True):
             target[filled : filled + count] = piece[own]
         is_kept[slice(read, read + count) if kept is None else kept[own] - len(exemplars) + read] = True
+        missing.update(learnt.left_out.by_column)
         read, filled = read + len(block), filled + count
 
     design, groups, y, columns = map_rows(lambda array: array[:filled], whole)
     place = Places(pd.RangeIndex(num_rows), None if filled == num_rows else np.flatnonzero(is_kept))
-    return Inputs(design, first.names, groups, first.levels, y, columns, place), recipe
+    return Inputs(design, first.names, groups, first.levels, y, columns, place), replace(
+        recipe, left_out=LeftOut(num_rows - filled, dict(missing))
+    )
 
 
 def read_training_file(formula: str, frame: Any, **keywords: Any) -> tuple[Inputs, Recipe]:
     """Return what `read_training` gives for the table in the file `frame`."""
     path, parsed, columns = Path(frame).expanduser(), parse_formula(formula), keywords["columns"]
-    num_rows = parquet_rows(path) or 0
-    if num_rows > BLOCK_ROWS and not any(np.ndim(value) for value in columns.values()):
-        with suppress(InputError, OSError, pa.ArrowException):
-            if found := _stream(formula, path, used_columns(parsed, columns), num_rows, **keywords):
+    with reading_errors(frame):
+        file = open_parquet(path)
+    if file and file.num_rows > BLOCK_ROWS and not any(np.ndim(value) for value in columns.values()):
+        with suppress(InputError), reading_errors(frame):
+            names, _ = file.choose(sorted(used_columns(parsed, columns) & file.names))
+            if names and (found := _stream(formula, file, names, **keywords)):
                 return found
     return read_training(formula, read_model_table(path, parsed, columns, keywords["namespace"]), **keywords)

@@ -1,6 +1,7 @@
 """Predictions as a CSV file, written a block of rows at a time."""
 
 import csv
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,21 @@ from cdajax.inference.predictions import STATISTICS, predicted_blocks, summarise
 from cdajax.inference.predictor import Predictor
 from cdajax.inference.sources import NewRows
 from cdajax.runtime.paths import replacing
+from cdajax.tables.levels import as_number
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
-def _as_text(column: pd.Series) -> np.ndarray:
-    return np.array(["" if pd.isna(cell) else as_spreadsheet_text(str(cell)) for cell in column.tolist()], object)
+def _as_cell(text: str) -> str | int | float:
+    """Return an id as a number if writing that gives the same text. No number is a formula, so none needs a guard."""
+    if not _NUMBER.fullmatch(text):
+        return as_spreadsheet_text(text)
+    number = as_number(text)
+    return number if number is not None and str(number) == text else text
+
+
+def _as_cells(column: pd.Series) -> np.ndarray:
+    return np.array(["" if pd.isna(cell) else _as_cell(str(cell)) for cell in column.tolist()], object)
 
 
 def write_predictions(
@@ -37,7 +49,7 @@ def write_predictions(
     with replacing(path, makes_folder=True) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         for some, values in predicted_blocks(predictor, rows, kind):
             positions = rows.positions[some]
-            labels = [_as_text(column.iloc[positions]) for column in ids.values()]
+            labels = [_as_cells(column.iloc[positions]) for column in ids.values()]
             columns = [positions, *labels, *summarise(values, interval).T, *values[:, chosen].T]
             header = [own[0], *names, *own[1:]] if some.start == 0 else False
             pd.DataFrame(dict(enumerate(columns))).to_csv(file, header=header, index=False, **style)

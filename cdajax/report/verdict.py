@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cdajax.errors import one_line
+from cdajax.formulas.recipe import LeftOut
 from cdajax.models import Model
 from cdajax.report.bins import Binned, bin_events
 from cdajax.report.categories import one_sided_categories
@@ -137,6 +138,13 @@ def judge(model: Model, result: Any, table: pd.DataFrame) -> Verdict:
     return Verdict(problems, cautions, notes, binned)
 
 
+def _left_out(left_out: LeftOut, kept: int) -> str | None:
+    if not left_out.rows:
+        return None
+    columns = ", ".join(f"{count:,} in {name.removesuffix('=')}" for name, count in left_out.by_column.items())
+    return f"{left_out.rows:,} of {left_out.rows + kept:,} rows were left out for missing values: {columns}"
+
+
 def describe(model: Model, result: Any) -> dict[str, str]:
     """Return a line each on the model, the data and the run."""
     about, sizes, described = result.posterior.attrs, result.posterior.sizes, model.description
@@ -146,6 +154,7 @@ def describe(model: Model, result: Any) -> dict[str, str]:
         "Formula": described.recipe.formula and " ".join(described.recipe.formula.split()),
         "Family": f"{described.family}, {described.link} link",
         "Data": ", ".join(data),
+        "Missing": _left_out(described.recipe.left_out, described.num_rows),
         "Sampler": about["sampler"] + (f" ({about['sampler_reason']})" if "sampler_reason" in about else ""),
         "Draws": f"{counted(sizes['chain'], 'chain')} of {sizes['draw']:,}, seed {about['seed']}; warm-up and "
         f"compiling took {about['warmup_time']:.1f} s, sampling {about['sampling_time']:.2f} s",

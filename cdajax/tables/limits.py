@@ -7,6 +7,8 @@ MAX_COLUMNS = 5_000  # of the design matrix
 MAX_LEVELS = 2_000  # of a fixed factor; group terms have no limit
 MAX_ORDER = 8  # variables in one interaction; choosing its contrasts takes 2**order steps
 MAX_FILE_BYTES = 4 * 2**30  # after decompression
+MAX_SHEET_ROWS = 2**20  # Excel's own limit
+MAX_SHEET_TEXT = 2**27  # characters beyond ten for each unpacked byte; cells can share one long text
 
 
 def check_size(rows: int, columns: int, what: str, stored: int | None = None) -> None:
@@ -25,4 +27,14 @@ def check_file_size(size: int = 0, cells: int = 0) -> None:
         raise InputError(
             f"It is beyond the limits of {MAX_FILE_BYTES:,} bytes unpacked and {MAX_CELLS:,} cells. "
             "Save only the columns that the model uses, or merge equal rows and pass `weights`."
+        )
+
+
+def check_workbook(rows: int, characters: int, size: int) -> None:
+    """Refuse a sheet whose first `rows` hold far more text than the `size` of its unpacked workbook explains."""
+    most = min(MAX_SHEET_TEXT + 10 * size, MAX_FILE_BYTES)
+    if rows > MAX_SHEET_ROWS or characters > most:
+        raise InputError(
+            f"A sheet is beyond the limits of {MAX_SHEET_ROWS:,} rows and, for a workbook of this size, {most:,} "
+            "characters. Save only the columns that the model uses, with short labels."
         )

@@ -1,5 +1,6 @@
 """Columns as numbers, outcomes or categories, with errors that name the cell at fault."""
 
+import re
 import warnings
 
 import numpy as np
@@ -13,9 +14,19 @@ _OUTCOMES = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
 _INITIALS = ({"n": 0.0, "y": 1.0}, {"f": 0.0, "t": 1.0})  # each pair only alone: F and N may mean something else
 _MANY_LEVELS = 200
 _MOST_SCALE_POINTS = 12
+_MOST_JUDGED = 10_000  # levels; a factor with so many is refused in any case
 # Looser than a number, so that "1,5", "$1,200" and "12 %" do not pass for categories either.
 _NUMBER_LIKE = r"[-+−(]?[$€£¥]? ?-?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)? ?[%$€£¥)]?"
-_WITH_UNIT = r"[-+−]?(?:\d[\d.,]* ?[A-Za-z°µ][A-Za-z/²³]{0,9}|(?:[A-Z]{3} |[A-Z]{0,2}[$€£¥₹₩₽] ?)-?\d[\d.,]*)"
+_AMOUNT = r"[-+−]?[.,]?[0-9](?:[0-9.,' ]*[0-9])?"
+_CURRENCY = (
+    r"[A-Z]{0,3}[$¢£¤¥฿₠-₿￥]|USD|EUR|GBP|CHF|JPY|CNY|RMB|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|RUB|"
+    r"zł|Kč|Ft|lei|[Kk]r\.?|Rs\.?|Rp|RM|S?[Ff]r\.|руб\.?|грн|лв\.?|元|円|원|(?i:euros?|dollars?)"
+)
+_MONEY = rf"[-+−(]?(?:(?:{_CURRENCY}) ?{_AMOUNT}(?:[.,]-| ?[kKMB])?|{_AMOUNT} ?(?:[kKM] ?)?(?:{_CURRENCY}))\)?"
+_UNIT = r"(?:[^\W\d_]|[°%‰/℃℉'\"′″])(?:[^\W\d_]|[°%/²³.·^ ]|(?<=[m^])[23]){0,15}"
+_WITH_UNIT = rf"[<>≤≥~]? ?{_AMOUNT} ?{_UNIT}(?:{_AMOUNT} ?{_UNIT})?|(?:[A-Z]{{3}}|R) {_AMOUNT}"
+_ORDINAL = r"[0-9]+(?:(?:st|nd|rd|th|er|e)\b.*|[A-Za-z])"  # or a code, such as the stage 2b
+_BOUND = rf"(?:[<>]=?|[≤≥~≈]) ?{_AMOUNT}|{_AMOUNT} ?(?:[*†]+|\([a-z]\)|± ?{_AMOUNT}|-)"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[-/. ]+{_MONTH}[-/., ]+\d{{2,4}}|{_MONTH}\.? \d\d?,? \d{{4}}"
 _DATE_LIKE = rf"(?:(?:{_DAY})(?:[ T]\d.*)?|\d\d?:\d\d(?::[\d.]+)?(?: ?[AaPp][Mm])?)"
@@ -52,7 +63,9 @@ def as_numbers(series: pd.Series, name: str, places: Places, *, outcome: bool = 
         row = int(bad.argmax())
         cell = f"{name!r} has {str(labels[row])!r} in {places(row)}"
         if not outcome:
-            raise InputError(f"{cell}, but it must hold numbers. Correct the cell, or empty it if it is missing.")
+            raise InputError(
+                f"{cell}, but it must hold numbers. Correct the cell, or if it is missing, empty it or give --missing."
+            )
         raise InputError(
             f"{cell}, but an outcome must be a number, yes/no or true/false. Correct the cell, or name the level "
             f"that is the event, as in {name}[{texts.iloc[-1]!r}] ~ x."
@@ -96,16 +109,14 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
         raise InputError(
             f"{name!r} holds dates or times, such as {labels[0]!r}. Turn them into numbers first. {as_factor}"
         )
-    measures = texts[texts.str.fullmatch(_WITH_UNIT)]
-    # A few whole amounts, such as "10 mg" and "20 mg", are more likely the arms of a study.
-    if len(measures) > len(texts) / 2 and (len(measures) > 12 or measures.str.contains(r"\d[.,]\d").any()):
-        row = (labels.codes == measures.index[0]).argmax()
-        raise InputError(
-            f"{name!r} looks like numbers with a unit, such as {labels[row]!r} in {places(row)}. "
-            f"Take the unit out of the cells. {as_factor}"
-        )
+    if _check_amounts(labels, texts, name, places, as_factor):
+        return
     like = texts.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
     is_words = like.sum() <= max(2, len(like) / 2) and like[labels.codes].mean() <= 0.5
+    # Values past a limit of detection, such as <5, unless the labels are bands or the ends of a scale.
+    marked = _fit(texts, _BOUND)
+    if marked.any() and like.any() and (like | marked).all() and not _is_scale(texts):
+        is_words = False
     # Codes have one width, as postcodes do; "05" could as well be an hour.
     if is_words or (texts.str.fullmatch(r"0\d{2,}").any() and texts.str.len().nunique() == 1):
         _warn_of_doubtful_levels(texts, name, as_factor)
@@ -123,8 +134,42 @@ def check_not_numbers(labels: pd.Categorical, name: str, places: Places) -> None
     cells = ", ".join(f"{labels[row]!r} in {places(row)}" for row in firsts)
     raise InputError(
         f"{name!r} looks numeric, but has {cells}; it is not a plain number in "
-        f"{len(rows):,} of {len(labels):,} rows. Correct those cells, or empty them if they are missing. {as_factor}"
+        f"{len(rows):,} of {len(labels):,} rows. Correct those cells. If they are missing, empty them or name them "
+        f"with --missing. {as_factor}"
     )
+
+
+def _fit(texts: pd.Series, pattern: str) -> np.ndarray:
+    """Match with Python's own expressions, whose letters are those of every alphabet."""
+    return np.array([found is not None for found in map(re.compile(pattern).fullmatch, texts.tolist())], bool)
+
+
+def _is_scale(texts: pd.Series) -> bool:
+    """Say whether labels count up in ones, as <1, 1, 2 and >2 do."""
+    steps = np.diff(np.sort(pd.to_numeric(texts.str.strip("<>=≤≥ "), errors="coerce").to_numpy(float)))
+    return bool(np.isin(steps, (0, 1)).all())
+
+
+def _check_amounts(labels: pd.Categorical, texts: pd.Series, name: str, places: Places, as_factor: str) -> bool:
+    """Refuse amounts with a unit or a currency. Return whether there was reason to warn of them instead."""
+    texts = texts[:_MOST_JUDGED]
+    is_money, is_plain = _fit(texts, _MONEY), _fit(texts, _AMOUNT)
+    is_amount = is_money | _fit(texts, _WITH_UNIT)
+    if is_amount.sum() <= (~is_amount & ~is_plain).sum() or is_amount.sum() < is_plain.sum() / 2:
+        return False
+    amounts, row = texts[is_amount], (labels.codes == is_amount.argmax()).argmax()
+    finding = (
+        f"{name!r} looks like numbers with a currency or a unit, such as {labels[row]!r} in {places(row)}. "
+        f"If they are quantities, take the unit out of the cells. {as_factor}"
+    )
+    if is_money.any() or len(amounts) > _MOST_SCALE_POINTS or amounts.str.contains(r"\d[.,]\d").any():
+        raise InputError(finding)
+    # A few whole amounts, such as "10 mg" and "20 mg", may well be the arms of a study.
+    is_code = _fit(amounts, _ORDINAL).all() and (len(amounts) < 3 or amounts.str[-1].nunique() > 1)
+    if is_code or is_plain.sum() > 2:
+        return False
+    warnings.warn(f"{finding} It was taken for a factor.", stacklevel=2)
+    return True
 
 
 def _warn_of_doubtful_levels(texts: pd.Series, name: str, as_factor: str) -> None:

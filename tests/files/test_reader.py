@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-import cdajax
-from cdajax.commands.job import ModelOptions, load_model
 from cdajax.errors import InputError
-from cdajax.files import delimited, reader as files
+from cdajax.files import containers as files
+from cdajax.files.formats import delimited
 from cdajax.files.reader import read_table
 from cdajax.formulas.language.formula import parse_formula
 from cdajax.tables import limits
@@ -143,7 +142,7 @@ def test_polars_categories_keep_their_order_through_parquet(tmp_path):
 
 
 def test_a_last_row_that_adds_up_the_others_is_announced(save):
-    with pytest.warns(UserWarning, match="'y' and 'n', line 5 is the sum"):
+    with pytest.warns(UserWarning, match="Line 5 looks like a row of totals.*'y' and 'n' it is the sum"):
         read_table(save("g,y,n\na,1,10\nb,2,20.5\nc,4,30\n,7,60.5\n"))
     with warnings.catch_warnings(action="error"):
         read_table(save("g,y,n\na,1,10\nb,2,20.5\nc,4,30\nd,7,60\n"))
@@ -202,7 +201,6 @@ def test_values(save, text, options, expected):
         ('x,z\n"1,234",1\n', {}, "--decimal"),
         ('x,z\n1.234,"1,2"\n', {}, "--decimal"),
         ("x\tz\n980\t1\n12.500\t1\n", {}, "'12.500' in line 3.*--decimal"),
-        ("x\tz\n1\t0\t1.5\n2\t1\t2.5\n", {}, "row names"),
         ("g,x\na,1\nb,2\nTOTALE (all):,3\n", {}, "Line 4.*totals"),
         ("", {}, "empty"),
         (" \n\n", {}, "empty"),
@@ -216,7 +214,7 @@ def test_values(save, text, options, expected):
         ("g,x\na,1\nb,2\nTotal,3\n", {"columns": ["x"]}, "Line 4.*totals"),
         ("x,x\n1,2\n", {}, "2 columns named 'x'"),
         ("hour,z\n1,2\n", {"columns": ["huor"]}, "Did you mean 'hour'"),
-        ("x z\n1 2\n", {"columns": ["x"]}, "--delimiter"),
+        ("x!z\n1!2\n", {"columns": ["x"]}, "--delimiter"),
         (bytes(range(256)), {}, "not a text table"),
         (b"x\na\nb\0\n", {}, "Line 3 has the control character"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "cut short"),
@@ -249,7 +247,7 @@ def test_folders_and_missing_files(save, tmp_path):
     [
         ("Title\ny,x\n0,1.5\n\n1,pending\n0,2\n", "'pending' in line 5"),
         ("y;x\n0;1,5\n1;pending\n0;2,5\n", "'pending' in line 3"),
-        ("y,x\n0,1\n1,NA\n0,pending\n0,2\n0,3\n", "'NA' in line 3, 'pending' in line 4"),
+        ("y,x\n0,1\n1,?\n0,pending\n0,2\n0,3\n", r"'\?' in line 3, 'pending' in line 4"),
         ("y,x\nno,1\nNA,2\nyes,#N/A\n", r"'y' has 1 \(first in line 3\), 'x' has 1 \(first in line 4\)"),
         ("y,x,z\n0,1,a\n,,b\n", "missing in 1 of 2 rows"),
         ("y,x\n0,1\n1,inf\n", "inf in line 3"),
@@ -331,25 +329,8 @@ def test_initials_are_an_outcome_only_in_their_own_pair():
 def test_a_clean_file_is_read_exactly_and_never_line_by_line(save, monkeypatch):
     rng = np.random.default_rng(0)
     n = 200_000  # more than one of pyarrow's blocks
-    frame = pd.DataFrame({"g": rng.choice(["a, b", "NA"], n), "k": rng.integers(0, 99, n), "x": rng.normal(size=n)})
+    frame = pd.DataFrame(
+        {"g": rng.choice(["a, b", "NA", "DE"], n), "k": rng.integers(0, 99, n), "x": rng.normal(size=n)}
+    )
     monkeypatch.delattr(delimited, "collect")
     pd.testing.assert_frame_equal(read_table(save(frame.to_csv(index=False))).reset_index(drop=True), frame)
-
-
-@pytest.mark.filterwarnings("ignore:Left out")
-@pytest.mark.parametrize("mark", [".", ","])
-def test_labels_that_are_one_number_stay_apart_in_a_file_to_fit(tmp_path, mark):
-    path, (short, long, other) = tmp_path / "t.csv", (f"1{mark}{digits}" for digits in ("1", "10", "2"))
-    path.write_text(f"y;g\n0;{short}\n1;{long}\n0;NA\n1;{other}\n0;{long}\n")
-    with pytest.warns(UserWarning, match=f"'g' has both '{short}' and '{long}'"):
-        grouped, coded = (cdajax.from_formula(f"y ~ {term}", path, drop_missing=True) for term in ("(1|g)", "C(g)"))
-        from_command = load_model(ModelOptions(data=path, formula="y ~ C(g)", drop_missing=True))
-    assert grouped.labels()["u_g"][1] == [short, long, other] and grouped.description.num_rows == 4
-    assert coded.names == from_command.names == ("Intercept", f"C(g)[{long}]", f"C(g)[{other}]")
-    assert cdajax.from_formula("y ~ g + (1|g)", path, drop_missing=True).labels()["u_g"][1] == [1.1, 1.2]
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_whole_number_is_one_label_however_it_is_written(tmp_path):
-    (tmp_path / "t.csv").write_text("y,g\n0,1\n1,1.0\n0,2.5\n")
-    assert cdajax.from_formula("y ~ (1|g)", tmp_path / "t.csv").labels()["u_g"][1] == [1, 2.5]

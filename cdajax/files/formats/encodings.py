@@ -19,7 +19,7 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "mac_roman"]
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_NOT_TEXT = "It is not a text table. Save it as CSV, TSV, Parquet or .xlsx, or name its encoding with --encoding."
+_NOT_TEXT = "It is not a text table. Save it as CSV, Parquet or .xlsx, or name its encoding with --encoding."
 
 
 def to_utf8(data: bytes, encoding: str | None, names: Iterable[str]) -> bytes:

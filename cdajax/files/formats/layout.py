@@ -1,32 +1,24 @@
 """Where the table is among the rows of a text file or a sheet: its header, its columns and its data."""
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from cdajax.errors import InputError
+from cdajax.files.contents import Cells
 from cdajax.tables.frames import LINE_INDEX, clean_name, require_columns
 
 HEAD_ROWS = 200  # the header and the conventions are looked for in this many rows
+_BLOCK_ROWS = 2**12
+_MOST_CAPTIONS = 8
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_TOTAL = re.compile(
-    r"((grand )?tota(ls?|l[ei]|al|ux)|sum|summe|gesamt(summe|ergebnis)?|итого|合[计計])( ?\(.*\))?:?", re.IGNORECASE
-)
-
-
-@dataclass(frozen=True)
-class Cells:
-    """The wanted columns as text, the line of each row, and some whole rows, which show the file's conventions."""
-
-    columns: dict[str, pa.Array | pa.ChunkedArray]
-    lines: pd.Index
-    sample: list[list[str]]
 
 
 def filled(cells: Sequence[str]) -> int:
@@ -62,7 +54,7 @@ def find_header(head: list[Row], wanted: list[str] | None) -> int:
 
 
 def _numbers(cells: Sequence[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in cells)
+    return sum(map(is_number, cells))
 
 
 def locate_columns(header: Sequence[str], wanted: list[str] | None) -> dict[str, int]:
@@ -74,25 +66,31 @@ def locate_columns(header: Sequence[str], wanted: list[str] | None) -> dict[str,
     return {name: positions[clean_name(name)] for name in wanted}
 
 
-def check_last_row(last: Row, sample: list[list[str]]) -> None:
-    """Refuse a row of totals, which would pass for one more observation."""
-    line, cells = last
-    label = next((cell.strip() for cell in cells if cell.strip()), "")
-    if _TOTAL.fullmatch(label) and not any(label in map(str.strip, row) for row in sample if row != cells):
-        raise InputError(f"Line {line} starts with {label!r}, so it looks like a row of totals. Delete or rename it.")
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.strip()))
 
 
-def collect(rows: Iterable[Row], positions: dict[str, int], sample: list[list[str]]) -> Cells:
-    """Gather the wanted columns from rows of data."""
-    lines: list[int] = []
-    columns: list[list[str]] = [[] for _ in positions]
-    targets = list(zip(columns, positions.values(), strict=True))
-    for line, cells in rows:
-        lines.append(line)
-        for column, position in targets:
-            column.append(cells[position] if position < len(cells) else "")
+def caption_positions(sample: list[list[str]]) -> list[int]:
+    """Return the columns in which a row of totals would be called one: the first, and the first few that hold text."""
+    columns = enumerate(itertools.zip_longest(*sample, fillvalue=""))
+    worded = [
+        position for position, cells in columns if not position or _numbers(cells) < filled(cells) or not filled(cells)
+    ]
+    return worded[:_MOST_CAPTIONS]
+
+
+def collect(rows: Iterable[Row], positions: dict[str, int], captions: list[int], sample: list[list[str]]) -> Cells:
+    """Gather the wanted columns, and those at the positions `captions`, from rows of data."""
+    lines: list[np.ndarray] = []
+    chunks: dict[int, list[pa.Array]] = {position: [] for position in (*positions.values(), *captions)}
+    rows = iter(rows)
+    while block := list(itertools.islice(rows, _BLOCK_ROWS)):
+        lines.append(np.array([line for line, _ in block]))
+        for position, own in chunks.items():
+            own.append(pa.array([cells[position] if position < len(cells) else "" for _, cells in block], pa.string()))
     if not lines:
         raise InputError("It has a header but no rows.")
-    check_last_row((line, cells), sample)
-    arrays = {name: pa.array(column, pa.string()) for name, column in zip(positions, columns, strict=True)}
-    return Cells(arrays, pd.Index(lines, name=LINE_INDEX), sample)
+    arrays = {position: pa.chunked_array(own) for position, own in chunks.items()}
+    columns = {name: arrays[position] for name, position in positions.items()}
+    others = [arrays[position] for position in captions if position not in positions.values()]
+    return Cells(columns, pd.Index(np.concatenate(lines), name=LINE_INDEX), sample, others)
