@@ -12,6 +12,7 @@ from cdajax.formulas.column_types import conform
 from cdajax.formulas.inputs import Inputs, assemble, complete_data
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.replayer import Replayer, columns_needed
+from cdajax.formulas.noted import as_trained
 from cdajax.formulas.recipe import Recipe
 from cdajax.models.alignment import check_aligned
 from cdajax.tables.frames import Places, column_names, indexed_part, take_columns
@@ -72,7 +73,7 @@ class NewTable:
     ) -> None:
         sources = resolve_sources(recipe, given, parts)
         self.recipe, self._parsed = recipe, _wanted_formula(recipe, sources, parts)
-        wanted = table_columns(recipe, given, parts)
+        wanted, frame = table_columns(recipe, given, parts), as_trained(frame, recipe.memory.columns)
         data, places = take_columns(frame, wanted) if wanted else ({}, _count_rows(frame))
         others = {f"`{role}`": source for role, source in sources.items()}
         check_aligned({"the new table": indexed_part(frame, wanted), **others})

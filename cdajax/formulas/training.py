@@ -1,6 +1,7 @@
 """A formula on the training table, and the recipe that makes the same terms from other tables."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -12,7 +13,8 @@ from cdajax.formulas.inputs import Inputs, assemble, complete_data
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.learner import Learner
 from cdajax.formulas.language.syntax import name_of, names_in
-from cdajax.formulas.recipe import GroupLevels, Recipe, find_sources
+from cdajax.formulas.noted import as_used
+from cdajax.formulas.recipe import GroupLevels, LeftOut, Recipe, find_sources, is_scalar
 from cdajax.models.alignment import check_aligned
 from cdajax.tables.frames import Places, as_series, column_names, indexed_part, take_columns
 
@@ -32,7 +34,8 @@ def read_training(
     (('Intercept', 'x', 'g[b]'), array([0., 1., 0.]))
     """
     parsed = parse_formula(formula)
-    data, places, given = complete_data(*_take_columns(parsed, frame, columns, namespace), columns, drop_missing)
+    taken, all_places = _take_columns(parsed, as_used(frame, parsed, columns), columns, namespace)
+    data, places, given = complete_data(taken, all_places, columns, drop_missing)
     learner = Learner(data, places, namespace)
     inputs = assemble(parsed, learner, given)
 
@@ -42,6 +45,11 @@ def read_training(
             learner.memory.columns[name] = learn_type(data[name], in_expression=name in inner)
     groups = {name: learner.groups.get(name, GroupLevels([labels], False)) for name, labels in inputs.levels.items()}
     recipe = Recipe(inputs.names, find_sources(dict(columns), given), groups, formula, learner.memory)
+    if places.kept is not None:
+        arrays = {f"{role}=": own for role, own in columns.items() if own is not None and not is_scalar(own)}
+        counts = {name: int(as_series(own, name).isna().sum()) for name, own in (taken | arrays).items()}
+        by_column = {name: count for name, count in counts.items() if count}
+        recipe = replace(recipe, left_out=LeftOut(len(all_places) - len(places), by_column))
     # Copies, so that a later change to the table cannot reach the model.
     return inputs._replace(y=inputs.y.copy(), columns={k: v.copy() for k, v in inputs.columns.items()}), recipe
 
