@@ -9,8 +9,8 @@ import pandas as pd
 from cdajax.errors import InputError, check_names
 from cdajax.formulas.column_types import conform, learn_type
 from cdajax.formulas.inputs import Inputs, complete_data
-from cdajax.formulas.new_table import resolve_sources, some_places
-from cdajax.formulas.recipe import Recipe
+from cdajax.formulas.new_table import check_exposure_unit, resolve_sources, some_places
+from cdajax.formulas.recipe import Memory, Recipe
 from cdajax.models.alignment import check_aligned
 from cdajax.models.groupings import by_name, group_parts, is_column, is_slope
 from cdajax.models.observations import real_array
@@ -27,6 +27,11 @@ def group_columns(recipe: Recipe) -> dict[str, tuple[str, str | None]]:
         covariate, bar, factor = name.rpartition("|")
         columns[name] = (factor, covariate) if group.is_slope and bar else (name, None)
     return columns
+
+
+def group_types(levels: Mapping[str, list]) -> Memory:
+    """Note the type of each group's labels, which a saved fit's plain levels no longer show."""
+    return Memory({name: learn_type(as_series(own, f"Group {name!r}")) for name, own in levels.items()})
 
 
 def _one_per_row(values: Any, what: str, rows: int) -> pd.Series:
@@ -64,6 +69,7 @@ class NewArrays:
                 self._finders[name] = LevelFinder(group.levels)
         self._data, self.places, given = complete_data(data, places, sources, drop_missing)
         self._given = dict(given)
+        check_exposure_unit(recipe, self._data, sources)
 
     def _take_predictors(self, new: Any, table: dict[str, Any]) -> tuple[dict[str, pd.Series], Places]:
         names = list(self.recipe.names)
@@ -96,7 +102,8 @@ class NewArrays:
                 "out with group_effects=False (--no-group-effects)."
             )
         labels = _one_per_row(labels, f"Group {name!r}", len(places))
-        data = {f"labels of {name}": conform(labels, learn_type(pd.Series(group.levels[0])), name, places)}
+        learnt = self.recipe.memory.columns.get(name) or learn_type(pd.Series(group.levels[0]))  # format 1 has none
+        data = {f"labels of {name}": conform(labels, learnt, name, places)}
         if covariate is not None:
             covariate = covariate if is_column(covariate) else np.full(len(places), covariate)
             data[f"slope of {name}"] = _one_per_row(covariate, f"The slope of {name!r}", len(places))

@@ -1,5 +1,6 @@
 """The type that a column had in the training data, and new columns brought to that type."""
 
+import datetime
 from collections.abc import Callable
 from typing import Any
 
@@ -11,21 +12,30 @@ from cdajax.errors import InputError, suggest
 from cdajax.files.cells import MISSING_WORDS
 from cdajax.formulas.recipe import ColumnType
 from cdajax.tables.frames import Places
-from cdajax.tables.levels import as_number, plain
+from cdajax.tables.levels import LevelFinder, as_number, plain
+from cdajax.tables.times import BadCell, as_durations, as_moments, as_periods, time_kind, wall_clock
 
 _ANSWERS = {"yes": True, "no": False, "true": True, "false": False}
 _PADDED = r"0[0-9]+|-?[0-9]+\.[0-9]*0"
+_TIMES = ("time", "period", "duration", "clock")
 _KINDS: dict[str, Any] = {
     "string": "text",
     "boolean": "boolean",
     **dict.fromkeys(("integer", "floating", "mixed-integer-float"), "number"),
-    **dict.fromkeys(("date", "datetime", "datetime64"), "time"),
 }
 
 
 def _kind(series: pd.Series) -> Any:
     values = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else series
-    return _KINDS.get(infer_dtype(values), "other")
+    return time_kind(series) or _KINDS.get(infer_dtype(values), "other")
+
+
+def _zone(moment: Any) -> str:
+    """Return a time zone's name, or else its offset, as in +01:00. A date, or a time without a zone, gives ""."""
+    zone = getattr(moment, "tzinfo", None)
+    if zone is None:
+        return ""
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or moment.isoformat()[-6:]
 
 
 def learn_type(series: pd.Series, *, in_expression: bool = False) -> ColumnType:
@@ -37,6 +47,8 @@ def learn_type(series: pd.Series, *, in_expression: bool = False) -> ColumnType:
         padded = texts[texts.str.fullmatch(_PADDED)]
         closed = len(answers) == len(texts) or bool(is_code.all())
         learnt = ColumnType("text", tuple(answers), padded.iloc[0] if len(padded) else None, closed)
+    elif learnt.kind in ("time", "period"):
+        learnt = learnt._replace(unit=series.iloc[0].freqstr if learnt.kind == "period" else _zone(series.iloc[0]))
     if in_expression and isinstance(series.dtype, pd.CategoricalDtype):
         return learnt._replace(categories=series.cat.categories.tolist(), ordered=bool(series.cat.ordered))
     return learnt
@@ -45,7 +57,7 @@ def learn_type(series: pd.Series, *, in_expression: bool = False) -> ColumnType:
 def _convert(series: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
     """Apply `function` to each distinct value. It may return None for a missing one."""
     codes, values = pd.factorize(series)
-    converted = pd.Series(pd.array([*map(function, values.tolist()), None])[codes])
+    converted = pd.Series(pd.array([*map(function, values.tolist()), None])[codes], name=series.name)
     return converted.astype(np.float64) if converted.dtype.kind == "f" else converted
 
 
@@ -62,6 +74,8 @@ def _to_text(series: pd.Series, learnt: ColumnType, name: str) -> pd.Series:
 
     def text(value: Any) -> str | None:
         label = str(plain(value))
+        if isinstance(value, datetime.date):
+            return label.removesuffix(" 00:00:00")
         if label in learnt.answers:
             return label
         word = label.lower()
@@ -89,34 +103,65 @@ def _to_number(series: pd.Series) -> pd.Series:
     return texts if any(as_number(text) is None for text in texts.dropna().unique()) else _convert(texts, as_number)
 
 
-def _to_time(series: pd.Series, name: str, places: Places) -> pd.Series:
+def _to_time(series: pd.Series, zone: str | None) -> pd.Series:
+    """A time without a zone is what the clock showed in the zone of the other data."""
+    moments = as_moments(series)
+    if not zone:
+        return moments if zone is None else wall_clock(moments)
+    if moments.dt.tz is not None:
+        return moments.dt.tz_convert(zone)
+    placed = moments.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if (bad := (placed.isna() & moments.notna()).to_numpy()).any():
+        reason = f"falls in a change of the clocks in {zone}, and needs a time zone"
+        raise BadCell(str(moments[bad.argmax()]), int(bad.argmax()), reason)
+    return placed
+
+
+def _to_clock(series: pd.Series) -> pd.Series:
+    return (as_moments(series) if time_kind(series) == "time" else as_durations(series) + pd.Timestamp(0)).dt.time
+
+
+def _to_times(series: pd.Series, learnt: ColumnType, name: str, places: Places) -> pd.Series:
+    if _kind(series) == "text":
+        series = series.mask(series.str.lower().isin([*MISSING_WORDS, "nat"]))
     try:
-        times = pd.to_datetime(series.astype("string"), format="ISO8601", errors="coerce")
-    except ValueError:  # offsets that differ, as they do across a change of the clocks
-        times = pd.to_datetime(series.astype("string"), format="ISO8601", errors="coerce", utc=True)
-    if (bad := (times.isna() & series.notna()).to_numpy()).any():
+        if learnt.kind == "time":
+            return _to_time(series, learnt.unit)
+        if learnt.kind == "period":
+            return as_periods(series, str(learnt.unit))
+        return as_durations(series) if learnt.kind == "duration" else _to_clock(series)
+    except BadCell as error:
+        held = {"time": "dates", "clock": "times of day"}.get(learnt.kind, f"{learnt.kind}s")
         raise InputError(
-            f"{name!r} has {str(series.iloc[bad.argmax()])!r} in {places(bad.argmax())}, but it held dates in "
-            "training. Write them as 2024-12-31."
-        )
-    return times
+            f"{name!r} has {error.value!r} in {places(error.row)}, but it held {held} in training, and this "
+            f"{error.reason}. Correct the cell, or convert the column."
+        ) from None
 
 
 def _to_categories(series: pd.Series, learnt: ColumnType, name: str, places: Places) -> pd.Series:
     levels = list(learnt.categories or [])
-    known = {plain(level): code for code, level in enumerate(levels)}
+    if time_kind(series):  # a saved fit holds them as text
+        levels = _to_times(pd.Series(levels), learnt, name, places).tolist() if learnt.kind in _TIMES else levels
+    finder, found = LevelFinder([levels]), []
     codes, values = pd.factorize(series)
     for code, value in enumerate(values.tolist()):
-        if plain(value) not in known:
+        if (place := finder.place_of(value)) is None:
             if learnt.ordered:
                 raise InputError(
                     f"{name!r} has {value!r} in {places((codes == code).argmax())}, which has no place in the order of "
                     f"its levels in the training data. {suggest(value, levels)}"
                 )
-            known[plain(value)] = len(levels)
+            place = len(levels)
             levels.append(value)
-    found = np.array([*(known[plain(value)] for value in values.tolist()), -1])
-    return pd.Series(pd.Categorical.from_codes(found[codes], levels, learnt.ordered))
+        found.append(place)
+    categories = pd.Index(levels, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(np.array([*found, -1])[codes], categories, learnt.ordered))
+
+
+def _plain_column(series: pd.Series) -> pd.Series:
+    if _kind(series) in ("text", "number", "boolean"):
+        return _convert(series, lambda value: value)
+    return series.astype(object)
 
 
 def conform(series: pd.Series, learnt: ColumnType, name: str, places: Places) -> pd.Series:
@@ -124,7 +169,7 @@ def conform(series: pd.Series, learnt: ColumnType, name: str, places: Places) ->
     if series.isna().all():
         return series
     if isinstance(series.dtype, pd.CategoricalDtype):  # only the training data's order counts
-        series = _convert(series, lambda value: value)
+        series = _plain_column(series)
     kind = _kind(series)
     if learnt.kind == "text":
         series = _to_text(series, learnt, name)
@@ -132,6 +177,12 @@ def conform(series: pd.Series, learnt: ColumnType, name: str, places: Places) ->
         series = _to_boolean(series, name, places)
     elif learnt.kind == "number" and kind == "text":
         series = _to_number(series)
-    elif learnt.kind == "time" and kind != "time":
-        series = _to_time(series, name, places)
+    elif learnt.kind == "number" and kind in ("time", "duration", "clock"):
+        row = int(series.notna().argmax())
+        raise InputError(
+            f"{name!r} has {str(series.iloc[row])!r} in {places(row)}, but it held numbers in training, whose unit the "
+            "model cannot know. Give numbers in that unit."
+        )
+    elif learnt.kind in _TIMES:
+        series = _to_times(series, learnt, name, places)
     return series if learnt.categories is None else _to_categories(series, learnt, name, places)

@@ -18,7 +18,7 @@ from cdajax.models import Model
 from cdajax.models.alignment import check_aligned
 from cdajax.models.construction import build_model
 from cdajax.models.groupings import check_groups, group_parts, undetermined_scales
-from cdajax.models.observations import Choice, Source, check_matrix, check_observations
+from cdajax.models.observations import Choice, Source, check_matrix, check_observations, days_of
 from cdajax.models.priors.coefficients import Prior
 from cdajax.models.priors.scales import GroupPrior
 from cdajax.options import Modelling
@@ -58,7 +58,7 @@ def from_arrays(
     weights : (n,)
         A weight of k counts as k copies of the row.
     offset, exposure : (n,)
-        `offset` and log(`exposure`) are added to the linear predictor.
+        `offset` and log(`exposure`) are added to the linear predictor. Durations as `exposure` count in days.
     groups
         For a mixed model: a label for each row (strings, numbers or a categorical), or a dict or a frame of such
         columns, by name. Each adds a random intercept. A dict's value may be a tuple ``(labels, x)``, for a random
@@ -94,7 +94,12 @@ def from_arrays(
     model = build_model(observations, terms, labels, prior, group_prior)
     levels = {term.name: GroupLevels([labels[term.name]], term.covariate is not None) for term in terms}
     by_name = hasattr(X, "columns") and tuple(map(str, X.columns)) == observations.names
-    recipe = Recipe(observations.names, find_sources(columns, observations.given), levels, by_name=by_name)
+    sources, in_days = find_sources(columns, observations.given), days_of(exposure) is not None
+    recipe = Recipe(observations.names, sources, levels, by_name=by_name, exposure_in_days=in_days)
+    if labels:
+        from cdajax.formulas.arrays import group_types  # pandas loads only for those who use groups
+
+        recipe = replace(recipe, memory=group_types(labels))
     return _remember(model, recipe, y, observations.given, row_labels(X))
 
 

@@ -7,11 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulae.contrasts import pick_contrasts
 
 from cdajax.errors import InputError
-from cdajax.formulas.language.formula import Product
-from cdajax.formulas.language.functions import Factor
+from cdajax.formulas.codings import Coding
+from cdajax.formulas.language.factors import Factor, Logical, with_own_level
 from cdajax.runtime.arrays import slices
 from cdajax.tables.limits import MAX_LEVELS, check_size
 from cdajax.terms import Design, Levels, Term, as_term
@@ -23,8 +22,6 @@ _LEAST_INDEXED, _LEAST_INDEXED_IF_WIDE, _WIDE = 16, 8, 64
 
 Variable = Factor | Term | np.ndarray
 Values = Mapping[str, Variable]
-# The variables multiplied in a run of columns, and for each whether all its levels get a column.
-Coding = list[tuple[str, bool]]
 
 
 class _Coded(NamedTuple):
@@ -35,12 +32,11 @@ class _Coded(NamedTuple):
     codes: np.ndarray | None
 
 
-def fixed_design(products: list[Product], values: Values, rows: int) -> tuple[Design, tuple[str, ...]]:
-    """Return the design of `products` and the names of its columns."""
+def fixed_design(codings: list[Coding], values: Values, rows: int) -> tuple[Design, tuple[str, ...]]:
+    """Return the design of `codings` and the names of its columns."""
     for name, value in values.items():
         if isinstance(value, Factor):
             _check_levels(name, value)
-    codings = _codings(products, values)
     width = sum(math.prod(_width(values[name], full) for name, full in coding) for coding in codings)
     check_size(rows, width, "The design matrix", stored=0)
 
@@ -113,29 +109,17 @@ def _check_levels(name: str, factor: Factor) -> None:
         )
 
 
-def _codings(terms: list[Product], values: Values) -> list[Coding]:
-    """Leave out the levels that simpler terms already span. Only terms with the same numeric part can overlap."""
-    families: dict[frozenset[str], dict[Product, list[str]]] = {}
-    for term in sorted(terms, key=len):
-        factors = [name for name in term if isinstance(values[name], Factor)]
-        families.setdefault(frozenset(term) - set(factors), {})[term] = factors
-    picked = {term: choices for family in families.values() for term, choices in pick_contrasts(family).items()}
-    return [
-        [(name, choice.get(name, True)) for name in term if name in choice or not isinstance(values[name], Factor)]
-        for term in terms
-        for choice in picked[term]
-    ]
-
-
 def _width(value: Variable, full: bool) -> int:
     return len(value.labels.categories) - (not full) if isinstance(value, Factor) else math.prod(value.shape[1:])
 
 
 def _coded(name: str, value: Variable, full: bool) -> _Coded:
     if isinstance(value, Factor):
-        code = value.contrast.code_with_intercept if full else value.contrast.code_without_intercept
-        contrasts = code(value.labels.categories.tolist())
-        return _Coded([f"{name}[{label}]" for label in contrasts.labels], contrasts.matrix, value.labels.codes)
+        levels = value.labels.categories.tolist()
+        contrast = with_own_level(value.contrast, levels)
+        contrasts = (contrast.code_with_intercept if full else contrast.code_without_intercept)(levels)
+        names = [name] if isinstance(contrast, Logical) and not full else [f"{name}[{own}]" for own in contrasts.labels]
+        return _Coded(names, contrasts.matrix, value.labels.codes)
     if len(value.shape) == 1:
         return _Coded([name], value[:, None], None)
     labels = value.labels() if isinstance(value, Term) else range(value.shape[1])

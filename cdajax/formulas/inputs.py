@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from cdajax.errors import InputError
-from cdajax.formulas.contrasts import fixed_design
+from cdajax.formulas.codings import choose_codings, left_out_by_r
+from cdajax.formulas.contrasts import Variable, fixed_design
 from cdajax.formulas.language.evaluator import Evaluator
+from cdajax.formulas.language.factors import Factor, logical_factor
 from cdajax.formulas.language.formula import Formula
 from cdajax.formulas.recipe import is_scalar
+from cdajax.models.observations import days_of
 from cdajax.tables.frames import Places, as_series, complete_rows
+from cdajax.tables.times import time_kind
 from cdajax.tables.values import as_numbers, check_finite
 from cdajax.terms import Design, Levels, Term
 
@@ -60,7 +64,17 @@ def complete_data(
     if kept is not None:
         data = {name: column.iloc[kept].reset_index(drop=True) for name, column in data.items()}
         places = Places(places.table_index, kept)
-    return data, places, {role: as_numbers(data[name], name, places) for role, name in sources.items()}
+    numbers = {}
+    for role, name in sources.items():
+        days = days_of(data[name]) if role == "exposure" else None
+        numbers[role] = as_numbers(data[name], name, places) if days is None else days
+    return data, places, numbers
+
+
+def has_durations(data: Mapping[str, pd.Series], columns: Mapping[str, Any]) -> bool:
+    """Say whether the exposure is given as durations, for the `data` that `complete_data` returned."""
+    source = columns.get("exposure")
+    return source is not None and time_kind(data[source if isinstance(source, str) else "exposure="]) == "duration"
 
 
 def assemble(parsed: Formula, evaluator: Evaluator, given: Mapping[str, np.ndarray]) -> Inputs:
@@ -87,8 +101,22 @@ def assemble(parsed: Formula, evaluator: Evaluator, given: Mapping[str, np.ndarr
                 raise InputError(f"{name} has a standard deviation of its own, so add it to the formula on its own.")
             groups.append(replace(value, name=name))
             levels[name], parsed = value.labels(), replace(parsed, terms=[p for p in parsed.terms if p != (name,)])
-    design, names = fixed_design(parsed.terms, values, len(evaluator.places))
+    design, names = _fixed_part(parsed, values, evaluator)
     return Inputs(design, names, tuple(groups), levels, y, columns, evaluator.places)
+
+
+def _fixed_part(parsed: Formula, values: dict[str, Variable], evaluator: Evaluator) -> tuple[Design, tuple[str, ...]]:
+    memory = evaluator.memory
+    values = {name: logical_factor(np.asarray(own)) if name in memory.logicals else own for name, own in values.items()}
+    factors = [name for name in parsed.variables if isinstance(values.get(name), Factor)]
+    left_out = left_out_by_r(parsed.terms, factors) if memory.codes_as_r else set()
+    if left_out:
+        simpler = " + ".join(sorted(":".join(sorted(part)) or "1" for part in left_out)[:8])
+        evaluator.notes.append(
+            f"As in R, the formula's interactions leave out the effect of {simpler}, so the model depends on which "
+            f"level of a factor comes first. Unless you mean that, add {simpler} to the formula."
+        )
+    return fixed_design(choose_codings(parsed.terms, set(factors), left_out), values, len(evaluator.places))
 
 
 def _slope_values(parsed: Formula, name: str, evaluator: Evaluator) -> np.ndarray | None:

@@ -1,8 +1,10 @@
 """A recipe as JSON's numbers, texts, lists and dicts. Reading one back makes only data, and runs nothing."""
 
+import datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy  # its modules load on first use
 
 from cdajax.formulas.recipe import ColumnType, Fitted, GroupLevels, LeftOut, Memory, Recipe
@@ -17,6 +19,18 @@ def encode(value: Any) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, datetime.date | np.datetime64) and not pd.isna(value):
+        return (
+            {"date": value.isoformat()} if type(value) is datetime.date else {"time": pd.Timestamp(value).isoformat()}
+        )
+    if isinstance(value, datetime.timedelta | np.timedelta64) and not pd.isna(value):
+        return {"duration": str(pd.Timedelta(value))}
+    if isinstance(value, datetime.time):
+        return {"clock": value.isoformat()}
+    if isinstance(value, pd.Period):
+        return {"period": value.ordinal, "frequency": value.freqstr}
+    if type(value) in (set, frozenset):
+        return {"set": sorted(map(encode, value), key=repr)}
     if type(value) is list:
         return list(map(encode, value))
     if type(value) is tuple:
@@ -35,6 +49,18 @@ def decode(stored: Any) -> Any:
     match stored:
         case list():
             return list(map(decode, stored))
+        case {"date": text}:
+            return datetime.date.fromisoformat(text)
+        case {"time": text}:
+            return pd.Timestamp(text)
+        case {"duration": text}:
+            return pd.Timedelta(text)
+        case {"clock": text}:
+            return datetime.time.fromisoformat(text)
+        case {"period": ordinal, "frequency": frequency}:
+            return pd.Period(ordinal=ordinal, freq=frequency)
+        case {"set": items}:
+            return set(map(decode, items))
         case {"tuple": items}:
             return tuple(map(decode, items))
         case {"dict": pairs}:
@@ -51,7 +77,7 @@ def decode(stored: Any) -> Any:
 def is_storable(value: Any) -> bool:
     try:
         encode(value)
-    except (TypeError, RecursionError):
+    except (TypeError, ValueError, RecursionError):
         return False
     return True
 
@@ -86,6 +112,9 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
         "constants": {label: encode(value) for label, value in memory.constants.items()},
         "borrowed": sorted(memory.borrowed),
         "obstacles": memory.obstacles | unstored,
+        "logicals": sorted(memory.logicals),
+        "codes_as_r": memory.codes_as_r,
+        "exposure_in_days": recipe.exposure_in_days,
     }
 
 
@@ -102,9 +131,10 @@ def read_recipe(stored: dict[str, Any], namespace: dict[str, Any]) -> Recipe:
         constants={label: decode(value) for label, value in stored["constants"].items()},
         borrowed={name: namespace.get(name) for name in stored["borrowed"]},
         obstacles=dict(stored["obstacles"]),
+        logicals=set(stored.get("logicals", ())),  # format 1 has neither, and keeps the columns that it was fitted with
+        codes_as_r=stored.get("codes_as_r", False),
     )
     groups = {name: GroupLevels(**group) for name, group in stored["groups"].items()}
     names = tuple(stored["coefficients"])
-    return Recipe(
-        names, dict(stored["sources"]), groups, stored["formula"], memory, stored["by_name"], left_out=left_out
-    )
+    switches = stored["by_name"], stored.get("exposure_in_days", False)
+    return Recipe(names, dict(stored["sources"]), groups, stored["formula"], memory, *switches, left_out=left_out)

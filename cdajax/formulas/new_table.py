@@ -9,7 +9,7 @@ import pandas as pd
 
 from cdajax.errors import InputError
 from cdajax.formulas.column_types import conform
-from cdajax.formulas.inputs import Inputs, assemble, complete_data
+from cdajax.formulas.inputs import Inputs, assemble, complete_data, has_durations
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.replayer import Replayer, columns_needed
 from cdajax.formulas.noted import as_trained
@@ -32,6 +32,14 @@ def resolve_sources(recipe: Recipe, given: Mapping[str, Any], parts: Collection[
                 f"(--{role}): the name of a column, one number, or in Python a value for each row."
             )
     return sources
+
+
+def check_exposure_unit(recipe: Recipe, data: Mapping[str, pd.Series], sources: Mapping[str, Any]) -> None:
+    if has_durations(data, sources) and not recipe.exposure_in_days:
+        raise InputError(
+            "The new exposure is a duration, but the model was fitted on numbers, whose unit it cannot know. Give "
+            "numbers in that unit, such as duration / pd.Timedelta(days=365.25) for years."
+        )
 
 
 def _wanted_formula(recipe: Recipe, sources: Mapping[str, Any], parts: Collection[str]) -> Formula:
@@ -80,6 +88,7 @@ class NewTable:
         for name in data.keys() & recipe.memory.columns.keys():
             data[name] = conform(data[name], recipe.memory.columns[name], name, places)
         self._data, self.places, self._given = complete_data(data, places, sources, drop_missing)
+        check_exposure_unit(recipe, self._data, sources)
         self._finders = {name: LevelFinder(recipe.groups[name].levels) for name in self._parsed.groups}
 
     def block(self, rows: slice) -> Inputs:

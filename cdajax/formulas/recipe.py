@@ -19,14 +19,17 @@ class ColumnType(NamedTuple):
         Whether it held only digits or only answers, among which a word such as NA is a missing value.
     categories, ordered
         Those of a categorical that an expression reads, since comparisons and functions may depend on them.
+    unit
+        The frequency of periods, or the zone of times: "" if they have none, and None if that was not noted.
     """
 
-    kind: Literal["number", "boolean", "text", "time", "other"]
+    kind: Literal["number", "boolean", "text", "time", "period", "duration", "clock", "other"]
     answers: tuple[str, ...] = ()
     padded: str | None = None
     closed: bool = False
     categories: list | None = None
     ordered: bool = False
+    unit: str | None = None
 
 
 class Fitted(NamedTuple):
@@ -51,6 +54,10 @@ class Memory:
         The caller's functions and other objects. A saved fit has only their names, and None for each.
     obstacles
         The expressions that cannot be repeated on other rows, and why.
+    logicals
+        The variables that are true or false, and so are coded as factors.
+    codes_as_r
+        False for a fit that was saved in format 1, whose interactions always had every column that they could.
     """
 
     columns: dict[str, ColumnType] = field(default_factory=dict)
@@ -59,6 +66,8 @@ class Memory:
     constants: dict[str, Any] = field(default_factory=dict)
     borrowed: dict[str, Any] = field(default_factory=dict)
     obstacles: dict[str, str] = field(default_factory=dict)
+    logicals: set[str] = field(default_factory=set)
+    codes_as_r: bool = True
 
 
 class GroupLevels(NamedTuple):
@@ -103,6 +112,8 @@ class Recipe:
         Those of `from_formula`.
     by_name
         Whether the `X` of `from_arrays` had named columns.
+    exposure_in_days
+        Whether the exposure came as durations. Otherwise its unit is not known.
     """
 
     names: tuple[str, ...]
@@ -111,6 +122,7 @@ class Recipe:
     formula: str | None = None
     memory: Memory = field(default_factory=Memory)
     by_name: bool = False
+    exposure_in_days: bool = False
     training: Training = Training()
     left_out: LeftOut = LeftOut()
 

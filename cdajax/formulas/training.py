@@ -1,5 +1,7 @@
 """A formula on the training table, and the recipe that makes the same terms from other tables."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -9,10 +11,10 @@ import pandas as pd
 
 from cdajax.errors import InputError
 from cdajax.formulas.column_types import learn_type
-from cdajax.formulas.inputs import Inputs, assemble, complete_data
+from cdajax.formulas.inputs import Inputs, assemble, complete_data, has_durations
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.learner import Learner
-from cdajax.formulas.language.syntax import name_of, names_in
+from cdajax.formulas.language.syntax import CONSTANTS, name_of, names_in
 from cdajax.formulas.noted import as_used
 from cdajax.formulas.recipe import GroupLevels, LeftOut, Recipe, find_sources, is_scalar
 from cdajax.models.alignment import check_aligned
@@ -38,13 +40,16 @@ def read_training(
     data, places, given = complete_data(taken, all_places, columns, drop_missing)
     learner = Learner(data, places, namespace)
     inputs = assemble(parsed, learner, given)
+    for note in learner.notes:
+        warnings.warn(note, stacklevel=3)
 
     inner = {name for node in parsed.expressions() if name_of(node) is None for name in names_in(node)}
     for name in parsed.names():
         if name in data:
             learner.memory.columns[name] = learn_type(data[name], in_expression=name in inner)
     groups = {name: learner.groups.get(name, GroupLevels([labels], False)) for name, labels in inputs.levels.items()}
-    recipe = Recipe(inputs.names, find_sources(dict(columns), given), groups, formula, learner.memory)
+    sources, in_days = find_sources(dict(columns), given), has_durations(data, columns)
+    recipe = Recipe(inputs.names, sources, groups, formula, learner.memory, exposure_in_days=in_days)
     if places.kept is not None:
         arrays = {f"{role}=": own for role, own in columns.items() if own is not None and not is_scalar(own)}
         counts = {name: int(as_series(own, name).isna().sum()) for name, own in (taken | arrays).items()}
@@ -64,7 +69,10 @@ def _take_columns(
         for name in parsed.names()
         if name not in in_table and (name in namespace or ("." in name and name.split(".")[0] in namespace))
     ]
-    wanted = [name for name in parsed.names() if name not in outside]
+    wanted = [name for name in parsed.names() if name not in outside and (name in in_table or name not in CONSTANTS)]
+    for name in wanted:
+        if name not in in_table:
+            _check_not_foreign(name, in_table)
     wanted += [value for value in columns.values() if isinstance(value, str)]
     if not wanted:
         raise InputError("The formula uses no column of the table. Its response should be one.")
@@ -77,6 +85,19 @@ def _take_columns(
         name: as_series(own, repr(name)) for name, own in by_row.items() if name in namespace and len(own.shape) == 1
     }
     return data, places
+
+
+def _check_not_foreign(name: str, columns: set) -> None:
+    """Recognise the spellings of Stata and pandas."""
+    first, _, rest = name.partition(".")
+    if rest in columns and re.fullmatch(r"c|i|ib\w+", first):
+        raise InputError(
+            f"The table has no column {name!r}. For Stata's i.{rest} write C({rest}), and for c.{rest} {rest}."
+        )
+    if first in columns and rest.startswith("dt."):
+        raise InputError(
+            f"A formula cannot read {name}. Write year({first}), month({first}), or for a duration days({first})."
+        )
 
 
 def _in_scope(name: str, namespace: Mapping[str, Any]) -> Any:

@@ -147,6 +147,8 @@ def predict(
     -----
     FitWarning
         If `keep` left out a variable that is needed, which is then approximated from its mean and standard deviation.
+    UserWarning
+        If rows fall in groups that the training data did not have. ``attrs["rows_in_new_groups"]`` counts them.
 
     Examples
     --------
@@ -179,5 +181,11 @@ def predict(
         values, coords = np.empty((rows.count, len(STATISTICS))), {"row": rows.labels, "statistic": list(STATISTICS)}
         for some, block in predicted_blocks(predictor, rows, kind):
             values[some] = summarise(block, interval)
-    attrs = {"approximate": int(predictor.is_approximate)} | ({} if interval is None else {"interval": interval})
+    for sentence in predictor.about_new_groups(rows.count):
+        warnings.warn(sentence, stacklevel=2)
+    attrs: dict[str, Any] = {
+        "approximate": int(predictor.is_approximate),
+        "rows_in_new_groups": predictor.rows_in_new_groups,
+    }
+    attrs |= {} if interval is None else {"interval": interval}
     return xr.DataArray(values, {dim: (dim, np.asarray(own)) for dim, own in coords.items()}, list(coords), kind, attrs)

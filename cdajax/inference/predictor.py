@@ -1,6 +1,7 @@
 """From a result's draws and blocks of rows to linear predictors, of shape (rows, draws)."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cdajax.errors import InputError
+from cdajax.errors import InputError, printable
 from cdajax.inference.results import check_result
 from cdajax.inference.saved_fits import SavedModel
 from cdajax.models import Rows
@@ -47,8 +48,9 @@ class Predictor:
     ----------
     approximated
         The variables that `keep` left out, and that have been drawn from their stored moments instead.
-    unseen
-        For each group term, the first level met that the training data did not have.
+    unseen, unseen_rows
+        For each group term, the first level met that the training data did not have, and the number of rows so far
+        that had such a level.
     """
 
     def __init__(
@@ -65,6 +67,8 @@ class Predictor:
         self.step = max(1, BLOCK_CELLS // self.count)
         self.approximated: set[str] = set()
         self.unseen: dict[str, tuple] = {}
+        self.unseen_rows: Counter[str] = Counter()
+        self.rows_in_new_groups = 0
         self._held: dict[str, np.ndarray] = {}
 
     @property
@@ -131,8 +135,29 @@ class Predictor:
             effects = np.concatenate([effects, self._positive(f"sd_{name}") * self._noise(name, new)])
         return effects
 
+    def _count_unseen(self, block: Block) -> None:
+        is_new = {
+            term.name: np.asarray(term.entries()[0] >= len(self.model.recipe.groups[term.name].levels[0])).any(axis=-1)
+            for term in block.rows.groups
+            if block.unseen.get(term.name) and term.partition()
+        }
+        self.unseen_rows.update({name: int(own.sum()) for name, own in is_new.items()})
+        self.rows_in_new_groups += int(np.any(list(is_new.values()), axis=0).sum())
+
+    def about_new_groups(self, rows: int) -> list[str]:
+        """Return a sentence or two for each group term in which some of the `rows` had a new level."""
+        return [
+            printable(
+                f"{name!r} has new levels, such as {':'.join(map(str, level))!r}, in {self.unseen_rows[name]:,} of "
+                f"{rows:,} rows. Their effects were drawn from sd_{name}."
+            )
+            for name, level in self.unseen.items()
+            if self.unseen_rows[name]
+        ]
+
     def linear(self, block: Block, coefficients: np.ndarray) -> np.ndarray:
         """Return the linear predictors, for `coefficients` (p, draws) in the units of the block's design."""
+        self._count_unseen(block)
         pairs = [term.in_use() for term in block.rows.groups]
         effects = [self._effects(term.name, used, block.unseen) for used, term in pairs]
         with jax.enable_x64(True):  # for a term that computes with JAX

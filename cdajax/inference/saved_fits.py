@@ -24,7 +24,7 @@ from cdajax.sampling.result import RESULT_FORMAT, as_result
 
 FILE_NAME = "posterior.nc"
 # Raise this, and add a migration, when a stored name changes its meaning.
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 _MODEL_GROUP = "cdajax_model"
 
 

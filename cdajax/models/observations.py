@@ -1,5 +1,6 @@
 """Checking users' arrays, once, on the host."""
 
+import datetime
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -98,9 +99,27 @@ def check_entries(design: Design, names: Sequence[str], source: Source) -> None:
             source.refuse(name, column, np.abs(column) >= 1e150, "which is too large to square. Rescale the column.")
 
 
+def days_of(values: Any) -> np.ndarray | None:
+    """Return durations of any library in days, or None for anything else."""
+    if sparse.issparse(values) or (isinstance(values, list | tuple) and not values):
+        return None
+    first = values[0] if isinstance(values, list | tuple) else values
+    if isinstance(first, float | int | str | list):
+        return None
+    array = np.asarray(values)
+    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.timedelta):
+        days = [own / datetime.timedelta(1) if isinstance(own, datetime.timedelta) else np.nan for own in array.flat]
+        return np.reshape(days, array.shape)
+    if array.dtype.kind != "m":
+        return None
+    is_calendar = np.datetime_data(array.dtype)[0] in ("Y", "M")  # which NumPy converts, but does not divide
+    return (array.astype("m8[s]") if is_calendar else array) / np.timedelta64(1, "D")
+
+
 def check_column(argument: str, values: Any, num_rows: int, source: Source) -> np.ndarray:
     """Return `values` as finite floats of shape (`num_rows`,). One number stands for every row, except in `y`."""
-    array = real_array(argument, values)
+    days = days_of(values) if argument == "exposure" else None
+    array = real_array(argument, values if days is None else days)
     if array.shape == (num_rows, 1):
         array = array[:, 0]
     if array.shape != (num_rows,) and (array.ndim > 0 or argument == "y"):

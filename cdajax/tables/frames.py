@@ -76,7 +76,7 @@ def take_columns(frame: Any, wanted: list[str]) -> tuple[dict[str, pd.Series], P
     given = {name: frame[names[known.index(name)]] for name in wanted}
     if isinstance(frame, Mapping):
         check_aligned({f"column {name!r}": values for name, values in given.items()})
-    columns = {name: as_series(values, f"Column {name!r}") for name, values in given.items()}
+    columns = {name: as_series(values, f"Column {name!r}").rename(name) for name, values in given.items()}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         listing = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
@@ -103,24 +103,49 @@ def as_series(values: Any, what: str) -> pd.Series:
             values = values.cat.reorder_categories(values.cat.categories.sort_values())
     if isinstance(values, list | tuple):
         values = pd.Series(values, dtype=None if values else float)
-    elif not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
+    elif type(values).__module__.startswith("pyarrow") and hasattr(values, "to_pandas"):
+        values = pd.arrays.ArrowExtensionArray(values)
+    elif not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asanyarray(values)
         if values.ndim != 1:
             raise InputError(f"{what} must have one value per row, but its shape is {values.shape}.")
     series = pd.Series(values, copy=False).reset_index(drop=True)
-    if series.dtype == object:
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = _from_arrow(series)
+    elif isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    if series.dtype == object or series.dtype.kind == "S":
         kind = infer_dtype(series)
+        if kind == "decimal" and (series.dropna().abs() > 2**53).any() and not (series.dropna() % 1).any():
+            series = pd.Series([None if pd.isna(own) else int(own) for own in series], dtype=object)  # long ids
+            kind = "integer"
         if kind in ("integer", "boolean"):
             series = series.convert_dtypes()
+        elif kind == "bytes":  # as pandas reads SAS's text
+            series = series.astype(object).map(lambda own: own.decode(errors="backslashreplace"), na_action="ignore")
         elif kind in ("floating", "mixed-integer-float", "decimal"):
             series = series.where(series.notna(), np.nan).astype(float)
         elif kind.startswith("mixed"):
-            if not (single := series.map(pd.api.types.is_scalar)).all():
+            if not (single := series.map(pd.api.types.is_hashable)).all():
                 raise InputError(f"{what} must have one value per row, but it holds {series[~single].iloc[0]!r}.")
             series = series.map(str, na_action="ignore")
     if series.dtype.kind == "f":  # nullable floats can hold NaN beside NA
         return pd.Series(series.to_numpy(np.float64, na_value=np.nan), copy=False)
     return _tidy(series) if is_text(series) else series
+
+
+def _from_arrow(series: pd.Series) -> pd.Series:
+    """Return dictionaries, decimals and times in pandas' own types, which is what the rest of the package knows."""
+    import pyarrow as pa
+
+    kind = series.dtype.pyarrow_dtype  # type: ignore[union-attr]
+    if pa.types.is_dictionary(kind):
+        labels = pa.array(series).to_pandas()
+        return labels if kind.ordered else labels.cat.reorder_categories(labels.cat.categories.sort_values())
+    if pa.types.is_string_view(kind):
+        return pa.array(series).cast(pa.large_string()).to_pandas()
+    is_plain = series.dtype.kind in "biufU"
+    return series if is_plain else pa.array(series).to_pandas()
 
 
 def _tidy(series: pd.Series) -> pd.Series:

@@ -153,8 +153,11 @@ def test_a_level_is_found_however_it_is_typed(training, second):
 
 def test_comparisons_use_the_training_order_and_spelling():
     sizes = pd.Categorical(["small", "medium", "large"], ["small", "medium", "large"], ordered=True)
-    recipe = learn("y ~ 0 + I(s > 'medium') + I(q == 'Yes')", {"y": [0, 1, 0], "s": sizes, "q": ["Yes", "No", "No"]})
-    assert apply(stored(recipe.recipe), {"s": ["small", "large"], "q": ["yes", "no"]}).X.tolist() == [[0, 1], [1, 0]]
+    recipe = learn("y ~ I(s > 'medium') + I(q == 'Yes')", {"y": [0, 1, 0], "s": sizes, "q": ["Yes", "No", "No"]})
+    assert apply(stored(recipe.recipe), {"s": ["small", "large"], "q": ["yes", "no"]}).X.tolist() == [
+        [1, 0, 1],
+        [1, 1, 0],
+    ]
     with pytest.raises(InputError, match="'huge' in row 0, which has no place in the order"):
         apply(recipe.recipe, {"s": ["huge"], "q": ["no"]})
 

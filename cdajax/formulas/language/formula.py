@@ -62,7 +62,9 @@ def parse_formula(text: str) -> Formula:
         if operator_of(tree) != "TILDE":
             raise InputError(f"The formula {text!r} has no response. Put the outcome before a ~, as in 'y ~ x'.")
         formula = _with_response(ungroup(tree.left))
-        formula.terms = _sum(tree.right, formula, top=True)
+        formula.terms = _sum(ungroup(tree.right), formula, top=True)
+        for node in formula.expressions():
+            spell(node)
     except RecursionError:
         raise InputError("The formula is nested too deeply. Compute the term as a column of the table.") from None
     if (spell(formula.response),) in formula.terms:
@@ -136,8 +138,12 @@ def _expand(node: Node, formula: Formula) -> list[Product]:
         return _sum(node, formula, intercept=False)
     if operator == "STAR_STAR":
         return _power(node, formula)
-    if operator in ("COLON", "STAR", "SLASH"):
+    if operator in ("COLON", "STAR", "SLASH", "IN"):
+        if operator == "IN" and callee_of(node.right) == "c":
+            raise InputError(f"Outside I(), %in% nests one term in another. For a condition write I({spell(node)}).")
         left, right = _expand(node.left, formula), _expand(node.right, formula)
+        if operator == "IN":
+            return _products(left, [sum(right, ())])
         if operator == "SLASH":
             return _distinct(left + _products([sum(left, ())], right))
         return _distinct((left + right if operator == "STAR" else []) + _products(left, right))

@@ -10,8 +10,9 @@ from formulae.categorical import Treatment
 
 from cdajax.errors import InputError, suggest
 from cdajax.formulas.language.evaluator import Evaluator
-from cdajax.formulas.language.functions import BUILT_IN, NEW_FACTORS, NUMPY, Factor
-from cdajax.formulas.language.syntax import Node, callee_of, name_of, operands, spell
+from cdajax.formulas.language.factors import CONTRASTS, NEW_FACTORS, Factor
+from cdajax.formulas.language.functions import BUILT_IN, NUMPY
+from cdajax.formulas.language.syntax import CONSTANTS, Node, callee_of, is_switch, name_of, operands, spell
 from cdajax.formulas.recipe import Memory
 from cdajax.tables.frames import Places
 from cdajax.tables.levels import LevelFinder
@@ -43,7 +44,8 @@ def columns_needed(nodes: Iterable[Node], memory: Memory) -> list[str]:
                 f"The formula uses {own!r}, and a saved fit holds no code. If you trust the formula, supply it in "
                 f"Python: cdajax.load(folder, namespace={{{own!r}: ...}})."
             )
-        stack += operands(node)[::-1]
+        switches = [argument.value for argument in getattr(node, "args", ()) if is_switch(argument)]
+        stack += [operand for operand in operands(node)[::-1] if not any(operand is own for own in switches)]
     return list(dict.fromkeys(columns))
 
 
@@ -55,8 +57,10 @@ class Replayer(Evaluator):
     def __init__(
         self, columns: Mapping[str, pd.Series], places: Places, memory: Memory, finders: Mapping[str, LevelFinder]
     ) -> None:
-        super().__init__(columns, places, {**BUILT_IN, **NEW_FACTORS, **NUMPY, **memory.borrowed, **memory.constants})
-        self.memory, self._finders = memory, finders
+        super().__init__(columns, places, memory)
+        self._finders = finders
+        self._values = {**CONSTANTS, **CONTRASTS, **NUMPY, **memory.borrowed, **memory.constants}
+        self._functions = {**BUILT_IN, **NEW_FACTORS, **NUMPY, **memory.borrowed}
 
     def group_levels(self, name: str, factors: list[pd.Categorical], is_slope: bool) -> tuple[np.ndarray, int, list]:
         return self._finders[name].find(factors)
@@ -86,10 +90,15 @@ class Replayer(Evaluator):
             )
         return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
 
-    def _look_up(self, name: str) -> Any:
-        if name not in self.scope:
+    def _value(self, name: str) -> Any:
+        if name not in self._values:
+            raise ValueError(f"{name!r} is not among the values that the fit remembers")
+        return self._values[name]
+
+    def _function(self, name: str) -> Any:
+        if name not in self._functions:
             raise ValueError(f"{name!r} is not among the functions that a saved fit may call")
-        return self.scope[name]
+        return self._functions[name]
 
     def _call(self, node: Node) -> Any:
         label = spell(node)

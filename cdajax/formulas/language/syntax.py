@@ -1,7 +1,8 @@
 """The syntax tree of a formula, from the scanner and parser of `formulae`, with R's spellings added."""
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from formulae.expr import Assign, Binary, Call, Grouping, Literal, QuotedName, Unary, Variable
@@ -12,39 +13,86 @@ from cdajax.errors import InputError
 
 Node: TypeAlias = Any  # one of the classes of formulae.expr, which share no base class
 
-_NUMBER_WITH_EXPONENT = re.compile(r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+")
+# A column, or a number of the caller's, comes before any of these but the first two.
+CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "pi": math.pi, "Inf": math.inf}
+CONTRAST_NAMES = ("Treatment", "Sum", "contr.treatment", "contr.sum", "treatment", "sum")
+
+_FLOAT = re.compile(r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+|\d+\.(?![\w.])")
+_INTEGER = re.compile(r"(\d+)L\b")
+_TEXT = re.compile(r"""(["'])((?:\\\1|(?!\1).)*+)\1""", re.DOTALL)
+_SIGNS = {
+    **{"^": "STAR_STAR", "||": "PIPE", "&&": "AMPERSAND", "&": "AMPERSAND"},
+    **{"%in%": "IN", "%%": "MODULO", "%/%": "SLASH_SLASH"},
+}
+_SWITCHES = ("raw", "center", "scale", "intercept", "right", "include.lowest", "na.rm", "drop", "labels", "cyclic")
 _SUMMARIES = ("mean", "median", "std", "var", "min", "max", "sum")
 _NAME_HINT = "Join terms with +, and put a name with spaces or signs in backticks, as in `dep time`."
 _HINTS = {
     "PIPE": "A group term needs parentheses, as in (1|g).",
     "PERIOD": "'.' for all other columns is not supported: name each one, as in y ~ a + b.",
-    "MODULO": "Write a/b for R's b %in% a, and np.mod(x, 2) for a remainder.",
+    **dict.fromkeys(["AMPERSAND", "BANG"], "A condition goes inside I(), as in I(x > 1 & !done). Join terms with +."),
+    "EQUAL": "Put a ~ after the outcome, as in y ~ x, and write a comparison with ==.",
     "LEFT_BRACKET": "Lists are written c('a', 'b').",
     **dict.fromkeys(
         ["LESS", "LESS_EQUAL", "GREATER", "GREATER_EQUAL", "EQUAL_EQUAL", "BANG_EQUAL"],
         "A comparison goes inside I(), as in I(x > 3).",
     ),
 }
+_FOREIGN = {
+    "#": "For Stata's a#b write a:b, and for a##b write a*b.",
+    "$": "Name the column alone: x for table$x.",
+    "more than one '~'": "For 'not' write !, as in I(!done).",
+    **dict.fromkeys("‘’“”", "Use straight quotes."),
+}
+_WORDS = {"and": "Write &.", "or": "Write |.", "in": "Write x %in% c('a', 'b').", "if": "Write ifelse(test, yes, no)."}
 
 
 class _Scanner(Scanner):
-    """Also reads `^`, `||`, `1e-3` and names that start with an underscore."""
+    """Also reads R's operators, `1e-3`, `1L`, "O'Hare", and names that start with an underscore or a dot."""
 
     current: int
 
     def scan_token(self) -> None:
-        if number := _NUMBER_WITH_EXPONENT.match(self.code, self.current):
+        if number := _FLOAT.match(self.code, self.current) or _INTEGER.match(self.code, self.current):
             self.current = number.end()
-            self.add_token("NUMBER", float(number.group()))
-        elif self.match("^"):
-            self.add_token("STAR_STAR")
-        elif self.match("|"):
-            self.match("|")
-            self.add_token("PIPE")
-        elif self.match("_"):
+            self.add_token("NUMBER", float(number[0]) if number.re is _FLOAT else int(number[1]))
+        elif text := _TEXT.match(self.code, self.current):
+            self.current = text.end()
+            self.add_token("STRING", text[2].replace("\\" + text[1], text[1]))
+        elif sign := next((sign for sign in _SIGNS if self.code.startswith(sign, self.current)), None):
+            self.current += len(sign)
+            self.add_token(_SIGNS[sign])
+        elif self.peek() == "_" or (self.peek() == "." and self.peek_next().isalpha()):
             self.identifier()
         else:
             super().scan_token()
+
+
+class _Parser(Parser):
+    """Also knows where R's `&`, `!`, `%in%`, `%%` and `%/%` stand among the operators."""
+
+    current: int
+
+    def _chain(self, kinds: list[str], operand: Callable[[], Node]) -> Node:
+        node = operand()
+        while self.match(kinds):
+            node = Binary(node, self.previous(), operand())
+        return node
+
+    def assignment(self) -> Node:
+        node = self.tilde()
+        if isinstance(node, Variable) and self.match("EQUAL"):
+            return Assign(node, self.random_effect())
+        return node
+
+    def random_effect(self) -> Node:
+        return self._chain(["PIPE"], lambda: self._chain(["AMPERSAND"], self._negation))
+
+    def _negation(self) -> Node:
+        return Unary(self.previous(), self._negation()) if self.match("BANG") else self.comparison()
+
+    def multiplication(self) -> Node:
+        return self._chain(["STAR", "SLASH"], lambda: self._chain(["IN", "MODULO", "SLASH_SLASH"], self.interaction))
 
 
 def parse_tree(formula: str) -> Node:
@@ -53,11 +101,12 @@ def parse_tree(formula: str) -> Node:
         raise InputError(f"The formula must be text such as 'y ~ x', not {formula!r}.")
     cannot = f"Cannot read the formula {formula!r}"
     try:
-        parser = Parser(_Scanner(formula).scan(add_intercept=False))
+        parser = _Parser(_Scanner(formula).scan(add_intercept=False))
     except IndexError:
         raise InputError(f"{cannot}: a backtick is not closed.") from None
     except (ScanError, ValueError) as error:
-        raise InputError(f"{cannot}: {str(error).rstrip('.')}. {_NAME_HINT}") from None
+        hint = next((hint for sign, hint in _FOREIGN.items() if sign in str(error)), _NAME_HINT)
+        raise InputError(f"{cannot}: {str(error).rstrip('.')}. {hint}") from None
     try:
         tree = parser.parse()
     except ParseError:
@@ -68,7 +117,9 @@ def parse_tree(formula: str) -> Node:
     if parser.at_end():
         raise InputError(f"{cannot}: it ends too soon. Close each parenthesis, and put a term after each operator.")
     token = parser.peek()
-    raise InputError(f"{cannot}: {token.lexeme!r} is not expected there. {_HINTS.get(token.kind, _NAME_HINT)}")
+    after_not = parser.current and parser.previous().lexeme == "not"
+    hint = "For 'not' write !." if after_not else _WORDS.get(token.lexeme, _HINTS.get(token.kind, _NAME_HINT))
+    raise InputError(f"{cannot}: {token.lexeme!r} is not expected there. {hint}")
 
 
 def operator_of(node: Node) -> str | None:
@@ -121,6 +172,11 @@ def spell(node: Node) -> str:
     return str(name_of(node))
 
 
+def is_switch(argument: Node) -> bool:
+    """Say whether an argument is like raw=T, which means true even beside a column called T."""
+    return isinstance(argument, Assign) and spell(argument.name) in _SWITCHES and spell(argument.value) in ("T", "F")
+
+
 def names_in(node: Node) -> Iterator[str]:
     """Yield the names under `node` that may be columns: not functions, keywords, contrasts or constants."""
     if (name := name_of(node)) is not None:
@@ -129,8 +185,9 @@ def names_in(node: Node) -> Iterator[str]:
     elif (owner := method_of(node)[0]) is not None:
         yield owner
     elif isinstance(node, Call):
-        for position, value in enumerate(operands(node)):
-            if not (position and callee_of(node) == "C" and name_of(value) in ("Treatment", "Sum")):
+        for position, (argument, value) in enumerate(zip(node.args, operands(node), strict=True)):
+            is_contrast = position and callee_of(node) == "C" and name_of(value) in CONTRAST_NAMES
+            if not (is_contrast or is_switch(argument)):
                 yield from names_in(value)
     else:
         for operand in operands(node):
