@@ -13,11 +13,12 @@ from .inference.saved_fits import load as load, save as save
 from .models.model import Model as Model
 from .models.priors.coefficients import (
     Flat as Flat,
+    Horseshoe as Horseshoe,
     MultivariateNormal as MultivariateNormal,
     Normal as Normal,
     StudentT as StudentT,
 )
-from .models.priors.scales import FlatVariance as FlatVariance, HalfStudentT as HalfStudentT
+from .models.priors.scales import LKJ as LKJ, FlatVariance as FlatVariance, HalfStudentT as HalfStudentT
 from .report.page import write_report as write_report
 from .report.summary import summarize as summarize
 from .sampling.sample import read_checkpoint as read_checkpoint, sample as sample

@@ -130,7 +130,7 @@ def _tune_within_mode(
     gibbs = Gibbs(jax.device_put(calibration), options.num_sweeps)
     moves = CoefficientMoves(gibbs, lines=tails.lines(calibration, tails.is_missed | tails.is_heavy))
     sampler = Sampler(cda.as_top_level_api, jax.device_put(model.bare()), {"judge": judge, "moves": moves})
-    is_shared = chains <= _MOST_SHARED_CHAINS and len(model.names) <= _MOST_SHARED_COLUMNS
+    is_shared = chains <= _MOST_SHARED_CHAINS and model.width <= _MOST_SHARED_COLUMNS
     width = max(chains, PILOT_CHAINS) if is_shared else PILOT_CHAINS
     starts = dispersed_starts(model, start_key, width, most_modes=1, first=position)
 
@@ -150,7 +150,7 @@ def _tune_within_mode(
 
     # A trajectory follows the true slope into any tail, but is too slow to cross a heavy one. On a small table a loose
     # dispersion makes a funnel, in which every tail is far longer than it is at the mode.
-    is_loose = np.linalg.norm(scale[len(model.names) :]) > LOOSE_DISPERSION
+    is_loose = np.linalg.norm(scale[model.width :]) > LOOSE_DISPERSION
     lines = tails.lines(calibration, tails.is_heavy | (is_loose and isinstance(judge, FullPass)))
     # Where only a dispersion calls for the trajectory, a Gibbs move would add less than its accept costs.
     is_enough = may_rest and model.family.dispersion is not None and not is_loose and lines is None

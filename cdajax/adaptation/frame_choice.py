@@ -11,7 +11,7 @@ from cdajax.adaptation import frames
 from cdajax.adaptation.coefficients import LOOSE_DISPERSION
 from cdajax.adaptation.plan import Tuned
 from cdajax.adaptation.survey import guide_size, survey_at_mode
-from cdajax.calibration.curvature import LARGEST_HEAD, Curvature, measure_curvature
+from cdajax.calibration.curvature import LARGEST_HEAD, SampledCurvature, Spreads, measure_curvature
 from cdajax.calibration.envelope import build_envelope
 from cdajax.kernels.moves.lines import MOST_LINES_PER_STEP
 from cdajax.models import Approximation, Model, Position, Rows
@@ -50,7 +50,7 @@ def _has_turned(tuned: Tuned) -> bool:
     return tuned.plan.notes["num_leapfrog_steps"] < frames.MOST_LEAPFROG_STEPS
 
 
-def _on_a_sample(model: Model, fit: Approximation, curvature: Curvature, tune: Callable[..., Tuned]) -> Tuned | None:
+def _on_a_sample(model: Model, fit: Approximation, curvature: Spreads, tune: Callable[..., Tuned]) -> Tuned | None:
     envelope, num_rows = build_envelope(model, fit, curvature), len(model.rows.y)
     if envelope is None or envelope.num_kept > _MOST_KEPT_SHARE * num_rows:
         return None
@@ -63,11 +63,21 @@ def _on_a_sample(model: Model, fit: Approximation, curvature: Curvature, tune: C
     )
 
 
+def for_structures(model: Model, key: Array, position: Position | None, num_steps: int) -> Tuned:
+    """Tune a frame, which is the one move that structures have."""
+    fit = model.approximation
+    tune = partial(frames.tune, model, key, position, num_steps, fit, None)
+    tuned = _on_a_sample(model, fit, SampledCurvature.of(model, fit), tune) if fit.sample else None
+    return tuned or tune(None).because("priors tie the effects together, so a step moves them all at once")
+
+
 def for_groups(model: Model, key: Array, position: Position | None, num_steps: int, must: bool = False) -> Tuned | None:
     """Tune a frame if events are rare or terms are crossed, and a pilot bears that out; or if one `must`."""
+    if model.structures:
+        return for_structures(model, key, position, num_steps)
     fit = model.approximation
     is_crossed = _is_crossed(jax.device_get(fit.sample or model.rows))
-    is_likely = (fit.sample or is_crossed) and len(fit.modes.weights) == 1 and len(model.names) <= LARGEST_HEAD
+    is_likely = (fit.sample or is_crossed) and len(fit.modes.weights) == 1 and model.width <= LARGEST_HEAD
     if not (is_likely or must):
         return None
     curvature = measure_curvature(model, fit)

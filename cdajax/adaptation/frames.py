@@ -15,6 +15,7 @@ from cdajax.adaptation.levels import FEW_ROWS, SMALL_MODEL_SWEEPS, LevelAdaptati
 from cdajax.adaptation.pilot import PILOT_CHAINS, Pilot, run_pilot
 from cdajax.adaptation.plan import Plan, Tuned, dispersed_starts
 from cdajax.adaptation.tails import heavy_axes
+from cdajax.calibration.block_frame import BlockFrame, build_block_frame
 from cdajax.calibration.curvature import Curvature, measure_curvature
 from cdajax.calibration.envelope import Envelope
 from cdajax.calibration.frame import Frame, build_frame
@@ -46,7 +47,7 @@ def _with(sampler: Sampler, envelope: Envelope | None, move: Hamiltonian) -> Sam
     return replace(sampler, parameters=sampler.parameters | {"moves": (sweeps, lines)})
 
 
-def _trajectory(frame: Frame, longest: float) -> Hamiltonian:
+def _trajectory(frame: Frame | BlockFrame, longest: float) -> Hamiltonian:
     count = min(math.ceil(_TURN / longest), MOST_LEAPFROG_STEPS)
     return Hamiltonian(frame, np.float64(min(longest, _TURN / count)), np.int32(count))
 
@@ -54,7 +55,7 @@ def _trajectory(frame: Frame, longest: float) -> Hamiltonian:
 def _run_window(
     sampler: Sampler,
     envelope: Envelope | None,
-    frame: Frame,
+    frame: Frame | BlockFrame,
     key: Array,
     positions: Position,
     num_steps: int,
@@ -86,8 +87,8 @@ def with_curvatures(model: Model, thetas: np.ndarray) -> Approximation:
 
 
 def _refit(model: Model, fit: Approximation, draws: np.ndarray) -> Approximation:
-    """Return the approximation for a frame that suits `draws` of θ and log σ."""
-    thetas, log_sds = np.split(draws, [len(fit.theta)], axis=1)
+    """Return the approximation for a frame that suits `draws` of θ and the hypers."""
+    thetas, log_sds, shapes = np.split(draws, np.cumsum([len(fit.theta), len(fit.log_sds)]), axis=1)
     if not model.groups:
         count = np.clip(_AVERAGED_ROWS // len(model.rows.y), _AVERAGED_DRAWS // 4, _AVERAGED_DRAWS)
         averaged = with_curvatures(model, thetas[:: -(-len(thetas) // count)]).derivatives
@@ -95,7 +96,14 @@ def _refit(model: Model, fit: Approximation, draws: np.ndarray) -> Approximation
         curvature = np.sqrt(averaged.curvature * fit.derivatives.curvature)
         return fit._replace(derivatives=averaged._replace(curvature=curvature))
     # A frame for a σ near zero would know nothing of how its term shields the others.
-    return refit(model, fit, thetas.mean(axis=0), 0.5 * np.log(np.exp(2 * log_sds).mean(axis=0)), fit.sample)
+    hypers = np.append(0.5 * np.log(np.exp(2 * log_sds).mean(axis=0)), shapes.mean(axis=0))
+    return refit(model, fit, thetas.mean(axis=0), hypers, fit.sample)
+
+
+def _frame(model: Model, fit: Approximation, curvature: Curvature | None = None) -> Frame | BlockFrame:
+    if fit.blocks is not None:
+        return build_block_frame(model, fit)
+    return build_frame(model, fit, curvature or measure_curvature(model, fit))
 
 
 def tune(
@@ -104,12 +112,12 @@ def tune(
     position: Position | None,
     num_steps: int,
     fit: Approximation,
-    curvature: Curvature,
+    curvature: Curvature | None,
     envelope: Envelope | None,
 ) -> Tuned:
     """Tune from `fit`, with a first chain from `position`, on the rows that `envelope` draws or else on all."""
     start_key, first_key, second_key = split_on_host(key, 3)
-    frame, starts = build_frame(model, fit, curvature), dispersed_starts(model, start_key, PILOT_CHAINS, first=position)
+    frame, starts = _frame(model, fit, curvature), dispersed_starts(model, start_key, PILOT_CHAINS, first=position)
     judge, lines = (
         Afresh() if model.groups or envelope else FullPass(fit.theta),
         heavy_axes(model, fit.theta, fit.scale),
@@ -122,10 +130,9 @@ def tune(
 
     total, history = max(num_steps, _LEAST_STEPS), []  # type: ignore[var-annotated]
     _, pilot = _run_window(sampler, envelope, frame, first_key, starts, total // 2, history)
-    fit = _refit(model, fit, pilot.thetas.reshape(-1, pilot.thetas.shape[2]))
-    frame = build_frame(model, fit, measure_curvature(model, fit))
-    found = frame.unscaled(pilot.thetas[..., len(model.names) :]).std(axis=(0, 1))
-    frame = frame._replace(hyper_scale=np.clip(found, frame.hyper_scale / 2, 3 * frame.hyper_scale))
+    draws = pilot.thetas.reshape(-1, pilot.thetas.shape[2])
+    fit = _refit(model, fit, draws)
+    frame = _frame(model, fit).fitted_to(model, draws[:, model.width :])
     move, pilot = _run_window(sampler, envelope, frame, second_key, pilot.positions, total - total // 2, history)
 
     notes = {"num_leapfrog_steps": int(move.num_steps), "num_sweeps": sweeps.num_sweeps or 1}

@@ -178,6 +178,6 @@ def tune(model: Model, key: Array, position: Position | None, num_steps: int) ->
     leaps, sweeps = (count if is_small or count > 1 else None for count in notes.values())
     moves = Sweeps(level_moves(calibration, scale, angle, leaps), sweeps), heavy_axes(model, fit.theta, fit.scale)
     # On a CPU, `vmap` shares the passes over the design, and spills the cache.
-    vectorize = jax.default_backend() != "cpu" or len(model.names) >= 32 or is_small
+    vectorize = jax.default_backend() != "cpu" or model.width >= 32 or is_small
     sampler = Sampler(cda.as_top_level_api, on_device, {"judge": RowByRow(), "moves": moves}, vectorize=vectorize)
     return Tuned(Plan("cda", sampler, None, num_steps // 4, notes=notes), state.position, fit, info)

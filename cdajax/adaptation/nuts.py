@@ -19,13 +19,14 @@ from cdajax.adaptation.plan import Plan
 from cdajax.errors import InputError
 from cdajax.kernels import nuts
 from cdajax.kernels.chains import Sampler
-from cdajax.kernels.nuts import Absorbed, Coordinates
+from cdajax.kernels.nuts import Absorbed, Coordinates, Tied
 from cdajax.models import Approximation, Model, Position
 from cdajax.options import SWITCH
 from cdajax.runtime.arrays import host_blocks
 from cdajax.terms import Design, Levels, map_rows
 
 _LEAST_BURN_IN = 20
+_DRAWS = 64
 _START_SPACING = 17
 _CACHED_ENTRIES = 2_000_000
 _MOST_DENSE_UNKNOWNS = 5000
@@ -87,10 +88,27 @@ def adapt_nuts(
     return parameters, dict(zip(sorted(visits), visited, strict=True))
 
 
-def _suits_centring(fit: Approximation, k: int) -> bool:
+def _suits_centring(means: np.ndarray, variances: np.ndarray, log_sd: float) -> bool:
     """Say whether the effects hold log σ less tightly than their ratios to σ would: 2 a level, against Σ f″u²."""
-    information = np.maximum(1 / fit.variances[k] - np.exp(-2 * fit.log_sds[k]), 0)
-    return bool(np.mean(information * (fit.means[k] ** 2 + fit.variances[k])) > 2)
+    information = np.maximum(1 / variances - np.exp(-2 * log_sd), 0)
+    return bool(np.mean(information * (means**2 + variances)) > 2)
+
+
+def _tied(model: Model, fit: Approximation, centered: bool | None) -> tuple[Tied, ...]:
+    if not model.structures:
+        return ()
+    draws = fit.blocks.place(np.random.default_rng(0).standard_normal((_DRAWS, len(fit.blocks.center))))[0]
+    of_groups, tied = np.split(draws, np.cumsum([model.width, *map(len, fit.means)])[:-1], axis=1)[1:], []
+    for prior in jax.device_get(model).effect_priors[: len(model.structures)]:
+        structure, hypers = prior.structure.prepared(), fit.hypers[prior.hypers]
+        mean = structure.whiten(prior.effects(fit.means), hypers)
+        spread = np.sqrt(
+            np.mean([(structure.whiten(each, hypers) - mean) ** 2 for each in prior.effects(of_groups)], 0)
+        )
+        # Centred, a horseshoe's thousands of effects would each be in a funnel of their own.
+        is_centred = _suits_centring(mean, spread**2, 0.0) and len(hypers) < len(mean) if centered is None else centered
+        tied.append(Tied(structure, mean, spread, hypers if is_centred else None))
+    return tuple(tied)
 
 
 def _absorbable(design: Design, term: Levels | None, is_free: np.ndarray) -> Absorbed:
@@ -106,26 +124,24 @@ def _absorbable(design: Design, term: Levels | None, is_free: np.ndarray) -> Abs
 
 def find_coordinates(model: Model, centered: bool | None) -> Coordinates:
     """Whiten by the model's approximation. A centred intercept term absorbs the columns that are constant in it."""
-    fit, is_free = model.approximation, np.ones(len(model.names), bool)
-    means, spreads, absorbed = [], [], []
-    for k, term in enumerate(model.groups):
-        mean, spread, block = fit.means[k], np.sqrt(fit.variances[k]), None
-        if _suits_centring(fit, k) if centered is None else centered:
-            block = _absorbable(model.rows.design, term.partition(), is_free)
-            mean, is_free[block.columns] = mean + block.times(fit.theta), False
+    fit, is_free = model.approximation, np.ones(model.width, bool)
+    means, spreads, absorbed = ([None] * len(model.groups) for _ in range(3))  # type: list[Any], list[Any], list[Any]
+    for _, (k,), (place,) in model.effect_priors[len(model.structures) :]:
+        means[k], spreads[k], log_sd = fit.means[k], np.sqrt(fit.variances[k]), fit.log_sds[place]
+        if _suits_centring(means[k], fit.variances[k], log_sd) if centered is None else centered:
+            absorbed[k] = block = _absorbable(model.rows.design, model.groups[k].partition(), is_free)
+            means[k], is_free[block.columns] = means[k] + block.times(fit.theta), False
         else:
-            mean, spread = mean / np.exp(fit.log_sds[k]), spread / np.exp(fit.log_sds[k])
-        means.append(mean)
-        spreads.append(spread)
-        absorbed.append(block)
+            means[k], spreads[k] = means[k] / np.exp(log_sd), spreads[k] / np.exp(log_sd)
     center, scale = np.concatenate([fit.theta, fit.log_sds]), fit.joint_scale()
-    by_term = tuple(means), tuple(spreads), tuple(absorbed)
-    return Coordinates(center, scale, np.linalg.inv(scale), *by_term, is_free if is_free.any() else None)
+    by_term = tuple(means), tuple(spreads), tuple(absorbed), is_free if is_free.any() else None
+    shapes = (fit.shapes, fit.shape_errors) if len(fit.shapes) else (None, None)
+    return Coordinates(center, scale, np.linalg.inv(scale), *by_term, *shapes, _tied(model, fit, centered))
 
 
 @jax.jit
 def _join(model: Model, coordinates: Coordinates, position: Position) -> Array:
-    return coordinates.join(model.flatten(position))
+    return coordinates.join(model, model.flatten(position))
 
 
 def plan_nuts(
@@ -143,7 +159,7 @@ def plan_nuts(
     entries = math.prod(model.rows.design.shape)
     if vectorize is None:
         # Under `vmap` every chain waits for the longest trajectory, which on a CPU pays only if they share long passes.
-        is_shared = len(model.names) >= 32 if model.groups else entries > _CACHED_ENTRIES
+        is_shared = model.width >= 32 if model.groups else entries > _CACHED_ENTRIES
         vectorize = jax.default_backend() != "cpu" or is_shared
     on_host = find_coordinates(model, centered)
     data, coordinates = jax.device_put((model.bare(), on_host))
@@ -157,9 +173,10 @@ def plan_nuts(
     steps = (warmup - 1 - _START_SPACING * np.arange(chains) % (warmup * 3 // 4)).tolist()
     logdensity = Partial(nuts.logdensity, data, coordinates, columns)
     tuned, visited = adapt_nuts(logdensity, key, start, warmup, dense_mass=dense_mass, visits=set(steps))
-    starts = jax.tree.map(lambda *leaves: np.stack(leaves), *(on_host.split(visited[step])[0] for step in steps))
+    starts = jax.tree.map(lambda *leaves: np.stack(leaves), *(on_host.split(model, visited[step])[0] for step in steps))
     parameters = tuned | {"coordinates": coordinates, "columns": None if vectorize else columns}
     sampler = Sampler(nuts.as_top_level_api, data, parameters, vectorize=vectorize)
     names = [term.name for term, block in zip(model.groups, on_host.absorbed, strict=True) if block is not None]
+    names += [name for each in on_host.tied if each.fixed is not None for name in each.structure.terms]
     notes = {"centered": ", ".join(names)} if model.groups else {}
     return Plan("nuts", sampler, model.unflatten(starts), max(warmup // 10, _LEAST_BURN_IN), notes=notes)

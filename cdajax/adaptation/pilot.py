@@ -17,7 +17,7 @@ PILOT_CHAINS = 4
 
 
 class Pilot(NamedTuple):
-    """The last positions of a trial run, its θ and log σ (steps, chains, d), and the means of its statistics."""
+    """The last positions of a trial run, its θ and hypers (steps, chains, d), and the means of its statistics."""
 
     positions: Any
     thetas: np.ndarray
@@ -48,8 +48,8 @@ def _run(sampler: Sampler, key: Array, positions: Any, num_steps: int) -> Pilot:
         states = stretch.states
         pieces.append(stretch.on_host(count))
     draws, stats = jax.tree.map(lambda *parts: np.concatenate(parts)[num_steps // 5 :, :PILOT_CHAINS], *pieces)
-    scales = [np.log(draws[name]) for name, shape in sampler.model.variable_shapes.items() if shape == ()]
-    thetas = np.dstack([draws["beta"] @ np.asarray(sampler.model.from_user).T, *scales])
+    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
+    thetas = jax.device_get(sampler.model).recover(flat).reshape(*draws["beta"].shape[:2], -1)
     return Pilot(first_chains(states.position), thetas, {name: float(values.mean()) for name, values in stats.items()})
 
 

@@ -92,7 +92,7 @@ def survey_rows(
 ) -> Survey:
     """Measure the rows of a model on the host. Giving a `radius` forces thinning, within one ball of that size."""
     radii = np.sqrt(chdtri(len(center), _BALL_TAILS)) if radius is None else np.array([float(radius)])
-    own, leverages = scale[: len(model.names)], np.empty(len(model.rows.y), np.float32)
+    own, leverages = scale[: model.width], np.empty(len(model.rows.y), np.float32)
     map_on_host(lambda rows: rows.design.spreads(own) * _ROUNDED_UP, model.rows, into=leverages)
     whole = whole or likelihood.expand(model.family, model.rows, center)
     return Survey(center, scale, whole, radii, leverages).measured(model, 2)
@@ -114,7 +114,7 @@ def surrogate_sizes(model: Model, survey: Survey) -> list[int]:
     The first is none if a normal might do. Then come enough rows that sampling them adds little to the surrogate's
     error, and then four times as many.
     """
-    roughness, width = np.minimum(survey.typical, 1).sum(dtype=float), len(model.names)
+    roughness, width = np.minimum(survey.typical, 1).sum(dtype=float), model.width
     size = power_of_two(np.clip(ROWS_PER_ROUGHNESS * roughness**2, max(3 * width, 16), max(5 * width, 128)))
     normal = [0] if roughness < _NORMAL_ROUGHNESS * min(width, 8) else []
     return [*normal, size, *([4 * size] if size < len(survey.typical) else [])]

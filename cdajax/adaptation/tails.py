@@ -77,7 +77,7 @@ def _skewed_directions(model: Model, survey: Survey, axes: np.ndarray) -> np.nda
     index, repeats = np.unique(
         np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1]), return_counts=True
     )
-    weights, width = repeats * totals[-1] / count, len(model.names)
+    weights, width = repeats * totals[-1] / count, model.width
     rows = _units(model.rows.design[index].predictor(np.asarray(survey.scale)[:width]))
 
     def most_skewed(directions: np.ndarray, least: float) -> np.ndarray:
@@ -93,7 +93,7 @@ def _skewed_directions(model: Model, survey: Survey, axes: np.ndarray) -> np.nda
 
 def suspect_directions(model: Model, survey: Survey) -> np.ndarray:
     """Return the directions (k, d) in which a tail could be longer than a normal's."""
-    scale, width = np.asarray(survey.scale), len(model.names)
+    scale, width = np.asarray(survey.scale), model.width
     whitening = np.linalg.inv(scale)
     axes = _units((whitening[:, :width] @ np.asarray(model.from_user)).T)
     of_priors = axes[:0]
@@ -123,7 +123,7 @@ def heavy_axes(model: Model, center: np.ndarray, scale: np.ndarray) -> Lines | N
 
 def _losses(model: Model, thetas: np.ndarray) -> np.ndarray:
     """Return the loss at each of `thetas` (k, d), the shared loss included."""
-    coefficients, extra = np.split(thetas.T, [len(model.names)])
+    coefficients, extra = np.split(thetas.T, [model.width])
 
     def of_block(rows: Rows) -> np.ndarray:
         parts = ((rows.predictor(coefficients[:, k]), extra[:, k]) for k in slices(len(thetas), _POINTS_AT_ONCE))

@@ -32,7 +32,7 @@ def check_cda_options(model: Model, given: Mapping[str, Any]) -> Options:
 
 
 def _unmovable(model: Model) -> list[str]:
-    return [term.name for term in model.groups if term.partition() is None]
+    return [term.name for term in model.groups if term.partition() is None and not model.structures]
 
 
 def warm_up(

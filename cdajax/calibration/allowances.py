@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cdajax.calibration.curvature import Curvature, variances_about
+from cdajax.calibration.curvature import SampledCurvature, Spreads, variances_about
 from cdajax.models import Approximation, Model, Rows, Unknowns
 from cdajax.models.host_passes import map_on_host
 from cdajax.runtime.arrays import Leaf, add_up, gather
-from cdajax.terms import Levels
+from cdajax.terms import Design, Levels, Term
 
 # The data seldom let a fixed level expect this many events more than it does at the mode.
 _MOST_FURTHER_EVENTS = 4
@@ -30,6 +30,9 @@ class Allowances(NamedTuple):
     c²·`spreads` of its level, and sees the level's change less the part's mean by `shares`. A row has `entries` of
     each part. A level's change is at `places` among the unknowns', where the place past their end is a reference
     level's. In the last part c² is the row's leverage, and the change is the length of ``whitening @`` that of θ.
+
+    A smooth's straight part is a column of the design, and where events are few the two are far less certain than their
+    sum. So such columns count with the smooth: the levels at `folded` also see ``folds @`` the change in θ.
     """
 
     center: Leaf
@@ -42,6 +45,8 @@ class Allowances(NamedTuple):
     lowest: Leaf
     highest: Leaf
     entries: Leaf
+    folded: Leaf = None
+    folds: Leaf = None
 
     def excess(self, unknowns: Unknowns, levels: Array) -> Array:
         """Return a bound for the rows of each of `levels`, which are places in `owners` that belong to one part."""
@@ -50,6 +55,8 @@ class Allowances(NamedTuple):
         changes = jnp.append(
             gather(jnp.append(change, 0), self.places), jnp.linalg.norm(self.whitening @ change[:width])
         )
+        if self.folds is not None:
+            changes = changes.at[self.folded].add(self.folds @ change[:width])
         changes -= gather(add_up(self.shares * changes, self.owners, count), self.owners)
         worst = jnp.clip(changes / (2 * self.spreads), self.lowest, self.highest)
         each = worst * (changes - worst * self.spreads)
@@ -72,9 +79,9 @@ def _with_reference(factor: Leaf) -> Leaf:
     return np.where(has_column == 0, factor.count, index)
 
 
-def _factors(rows: Rows, curvature: Curvature, weights: np.ndarray, steepness: float) -> dict[int, _Part]:
+def _factors(rows: Rows, curvature: Spreads, weights: np.ndarray, steepness: float) -> dict[int, _Part]:
     """Return the terms of the design that are better bounded level by level, by their positions in it."""
-    found, design, end = {}, rows.design, len(curvature.precisions)
+    found, design, end = {}, rows.design, sum(term.count for term in (rows.design, *rows.groups))
     for position, (term, own) in enumerate(design.places()):
         is_scaled = design.scale is not None and (design.scale[own] != 1).any()
         if is_scaled or not isinstance(term, Levels) or not np.isin(term.on_host()[1], (0, 1)).all():
@@ -91,6 +98,21 @@ def _factors(rows: Rows, curvature: Curvature, weights: np.ndarray, steepness: f
     return found
 
 
+def _fold(term: Term, design: Design, is_free: np.ndarray) -> np.ndarray:
+    """Return the effects (count, p) by which `term` can stand in for those free columns that are in its span."""
+    ones = np.ones(term.shape[0])
+    crossed, squares = design.cross(term, ones).T, design.column_squares(ones)
+    fold = np.linalg.lstsq(term.cross(term, ones), crossed, rcond=1e-12)[0]
+    fold *= is_free & (np.ptp(fold, axis=0) > 1e-6) & ((crossed * fold).sum(axis=0) > (1 - 1e-10) * squares)
+    return fold
+
+
+def _holds(rows: Rows, group: int, fold: np.ndarray) -> bool:
+    """Check on all the rows what a sample of them suggests."""
+    trial = fold.any(axis=0) * np.sqrt(np.arange(2, fold.shape[1] + 2))
+    return np.abs(rows.groups[group].predictor(fold @ trial) - rows.design.predictor(trial)).max() < 1e-5
+
+
 class Allowed(NamedTuple):
     """The `allowances`, each row's mean predictor with its own added, and the finest partition among the parts.
 
@@ -103,39 +125,50 @@ class Allowed(NamedTuple):
     stratum: np.ndarray
 
 
-def allow(model: Model, fit: Approximation, curvature: Curvature, steepness: float) -> Allowed:
+def allow(model: Model, fit: Approximation, curvature: Spreads, steepness: float) -> Allowed:
     """Make a loss that grows like exp(`steepness`·η) into its fourth-power mean under the approximation."""
-    rows, width, weights = jax.device_get(model.rows), len(model.names), fit.derivatives.curvature
+    rows, width, weights = jax.device_get(model.rows), model.width, fit.derivatives.curvature
     mean_row = curvature.transpose(weights) / weights.sum()
-    ends, groups = width + np.cumsum([term.count for term in rows.groups], dtype=int), []
-    for term, end in zip(rows.groups, ends, strict=True):
-        own, values = slice(end - term.count, end), term.entries()[1]
+    factors, is_rest = _factors(rows, curvature, weights, steepness), np.ones(width, bool)
+    for part in factors.values():
+        is_rest[part.places[:-1]] = False
+    ends, groups, folds = width + np.cumsum([term.count for term in rows.groups], dtype=int), [], {}
+    for k, (term, end) in enumerate(zip(rows.groups, ends, strict=True)):
+        own, (lowest, highest, entries) = slice(end - term.count, end), term.reach()
         # Only where all entries are equal does a shift of all the effects move every row alike.
-        mean_row[own] *= values.min() == values.max()
-        shares = mean_row[own] / (mean_row[own].sum() or 1)
-        spreads = 2 * steepness * curvature.variances_about(own, shares)
-        groups.append(_Part(np.arange(own.start, end), shares, spreads, values.min(), values.max(), values.shape[1]))
+        mean_row[own] *= lowest == highest
+        shares, most = mean_row[own] / (mean_row[own].sum() or 1), np.inf
+        if isinstance(curvature, SampledCurvature) and term.partition() is None and lowest == highest == entries == 1:
+            fold = _fold(curvature.rows.groups[k], curvature.rows.design, is_rest)
+            if fold.any() and _holds(rows, k, fold):
+                curvature, folds[own.start - width] = curvature.folding(own, fold), fold
+                is_rest &= ~fold.any(axis=0)
+            most = np.log1p(_MOST_FURTHER_EVENTS * steepness**2 / (shares * weights.sum() + 1e-300)) / steepness
+        spreads = np.minimum(2 * steepness * curvature.variances_about(own, shares), most)
+        groups.append(_Part(np.arange(own.start, end), shares, spreads, lowest, highest, entries))
 
-    factors = _factors(rows, curvature, weights, steepness)
-    rest = np.setdiff1d(np.arange(width), [place for part in factors.values() for place in part.places])
+    rest = np.flatnonzero(is_rest)
     to_rest, root = np.eye(width)[rest], np.linalg.cholesky(curvature.covariance[np.ix_(rest, rest)])
     scale = to_rest.T @ root
 
     def of_block(some: Rows) -> list[np.ndarray]:
         leverages = some.design.spreads(scale, mean_row[:width]) ** 2
-        added: Leaf = sum(term.variances(part.spreads) for term, part in zip(some.groups, groups, strict=True))
+        added: Leaf = sum(term.allowances(part.spreads) for term, part in zip(some.groups, groups, strict=True))
         added += sum(part.spreads[_with_reference(some.design.terms[k])] for k, part in factors.items())
         return [some.predictor(fit.theta[:width], fit.means) + 2 * steepness * leverages + added, leverages]
 
     eta, leverages = map_on_host(of_block, rows, into=np.empty((2, len(rows.y))))
     last = _Part(np.zeros(0, int), np.zeros(1), np.full(1, 2 * steepness), 0.0, leverages.max() ** 0.5)
-    places, shares, spreads, lowest, highest, entries = zip(*groups, *factors.values(), last, strict=True)
+    places, shares, spreads, lows, highs, counts = zip(*groups, *factors.values(), last, strict=True)
     owners = np.repeat(np.arange(len(shares), dtype=np.int32), list(map(len, shares)))
-    by_level = np.concatenate(shares), np.concatenate(spreads), np.take(lowest, owners), np.take(highest, owners)
+    by_level = np.concatenate(shares), np.concatenate(spreads), np.take(lows, owners), np.take(highs, owners)
     center, whitening = np.concatenate([fit.theta[:width], *fit.means]), np.linalg.solve(root, to_rest)
     allowances = Allowances(
-        center, mean_row, whitening, np.concatenate(places, dtype=np.int32), owners, *by_level, np.array(entries, float)
+        center, mean_row, whitening, np.concatenate(places, dtype=np.int32), owners, *by_level, np.array(counts, float)
     )
+    if folds:
+        folded = np.concatenate([first + np.arange(len(fold)) for first, fold in folds.items()], dtype=np.int32)
+        allowances = allowances._replace(folded=folded, folds=np.vstack(list(folds.values())))
 
     terms = [*rows.groups, *(rows.design.terms[position] for position in factors)]
     partitions = [(term.count, part, levels) for part, term in enumerate(terms) if (levels := term.partition())]

@@ -17,6 +17,7 @@ from cdajax.terms import Levels, Term
 # A term joins the head while that has at most so many entries for each row and term. On a sample the tail costs more,
 # as it then makes passes of its own.
 _ENTRIES, _ENTRIES_ON_A_SAMPLE = 1, 4
+_DRAWS = 128
 _SMALL_HEAD, LARGEST_HEAD = 256, 2500
 
 
@@ -58,6 +59,35 @@ class Curvature(NamedTuple):
         return variances_about(self.covariance[own, own], shares)
 
 
+class SampledCurvature(NamedTuple):
+    """What an envelope needs of a `Curvature`, from `draws` (draws, unknowns) of a model's blocks about zero."""
+
+    rows: Rows
+    covariance: np.ndarray
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, fit: Approximation) -> "SampledCurvature":
+        scores = np.random.default_rng(0).standard_normal((_DRAWS, len(fit.blocks.center)))
+        scale, draws = fit.scale[: model.width], fit.blocks.place(scores)[0] - fit.blocks.center
+        return cls(jax.device_get(fit.sample or model.rows), scale @ scale.T, draws)
+
+    def transpose(self, weights: np.ndarray) -> np.ndarray:
+        return np.concatenate([term.transpose(weights) for term in (self.rows.design, *self.rows.groups)])
+
+    def variances_about(self, own: slice, shares: np.ndarray) -> np.ndarray:
+        return ((self.draws[:, own] - (self.draws[:, own] @ shares)[:, None]) ** 2).mean(axis=0)
+
+    def folding(self, own: slice, fold: np.ndarray) -> "SampledCurvature":
+        """Add ``fold @`` the coefficients to one term's effects."""
+        draws = self.draws.copy()
+        draws[:, own] += draws[:, : fold.shape[1]] @ fold.T
+        return self._replace(draws=draws)
+
+
+Spreads = Curvature | SampledCurvature
+
+
 def variances_about(covariance: np.ndarray, shares: np.ndarray) -> np.ndarray:
     variances = covariance.diagonal() - 2 * covariance @ shares + shares @ covariance @ shares
     return np.maximum(variances, 1e-12 * covariance.diagonal().max())
@@ -96,7 +126,7 @@ def _prior_precision(model: Model, theta: np.ndarray) -> np.ndarray:
 
 
 def measure_curvature(model: Model, fit: Approximation) -> Curvature:
-    rows, weights, width = jax.device_get(fit.sample or model.rows), fit.derivatives.curvature, len(model.names)
+    rows, weights, width = jax.device_get(fit.sample or model.rows), fit.derivatives.curvature, model.width
     matrix = sparse.hstack([sparse.csr_array((len(weights), 0)), *(term.matrix() for term in rows.groups)], "csr")
 
     def with_design(terms: Sequence[Term], weights: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jax import Array
 from scipy.special import pdtr
 
 from cdajax.calibration.allowances import Allowances, allow
-from cdajax.calibration.curvature import Curvature
+from cdajax.calibration.curvature import Spreads
 from cdajax.calibration.tickets import issue_tickets
 from cdajax.models import Approximation, Model, Rows, Unknowns, packed
 from cdajax.random.poisson import room_for
@@ -43,7 +43,7 @@ class Envelope:
         The Poisson distribution function with the sum of the rates as its mean, at the last counts up to `capacity`.
     factor, growth
         No light row's loss over its rate exceeds exp(`growth` × the `allowances`' excess, if positive)/`factor`.
-        Under other offsets there is no such bound, and `factor` is None.
+        Under other offsets, or with shrunk columns, there is no such bound, and `factor` is None.
     """
 
     heavy: Leaf
@@ -77,7 +77,7 @@ class Envelope:
         return jnp.exp(self.growth * jnp.maximum(self.allowances.excess(unknowns, self.strata), 0)) / self.factor
 
 
-def build_envelope(model: Model, fit: Approximation, curvature: Curvature, factor: float = FACTOR) -> Envelope | None:
+def build_envelope(model: Model, fit: Approximation, curvature: Spreads, factor: float = FACTOR) -> Envelope | None:
     """Return the envelope around `fit`, or None if no row is light."""
     y, size, bound = np.asarray(model.rows.y), np.asarray(model.rows.size), model.family.log_risk_bound
     assert bound is not None
@@ -113,7 +113,7 @@ def build_envelope(model: Model, fit: Approximation, curvature: Curvature, facto
         edges=np.append(0, np.bincount(stratum, counts, len(strata)).cumsum()).astype(np.uint32),
         chances=pdtr(np.arange(max(math.floor(2 * total - capacity), 0), capacity), total),
         allowances=allowances,
-        factor=np.float64(factor),
+        factor=np.float64(factor) if all(term.is_bounded for term in model.groups) else None,
         growth=growth,
         capacity=capacity,
     )

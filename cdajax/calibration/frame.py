@@ -21,13 +21,11 @@ from scipy.linalg import block_diag
 from cdajax.calibration.curvature import Curvature
 from cdajax.calibration.stacked import Stacked
 from cdajax.models import Approximation, Model, Rows, Unknowns
+from cdajax.models.approximation.blocks.elimination import FEW_LEVELS
 from cdajax.models.approximation.elimination import solve
 from cdajax.runtime.arithmetic import inverse_root
 from cdajax.runtime.arrays import Leaf, add_up, gather, namespace
 
-# The sd of a term with no more levels is so uncertain that the intercept's own spread would follow it, in a funnel.
-# Such terms come before the coefficients, whose prior is fixed and can be integrated out exactly.
-_FEW_LEVELS = 32
 # A turn of a loop, and a chunk's sums, cost as much as this many entries of a matrix.
 _TURN_COST, _CHUNK_COST = 4000, 200
 _MOST_BANDS = 4
@@ -118,6 +116,11 @@ class Frame(NamedTuple):
         xp, count = namespace(hypers), hypers.shape[-1] - len(self.knees)
         return xp.concatenate([hypers[..., :count], xp.arcsinh(xp.exp(hypers[..., count:]) / self.knees)], axis=-1)
 
+    def fitted_to(self, model: Model, hypers: np.ndarray) -> "Frame":
+        """Return the frame with the spread of some draws of the log dispersion and the log σ."""
+        found = self.unscaled(hypers).std(axis=0)
+        return self._replace(hyper_scale=np.clip(found, self.hyper_scale / 2, 3 * self.hyper_scale))
+
     def _given(self, log_sds: Array) -> tuple[Array, Array, Array]:
         """Return each place's standard deviation and pull, and terms that add up to the log Jacobian."""
         of_groups = jnp.exp(-2 * log_sds)
@@ -146,7 +149,7 @@ class Frame(NamedTuple):
 
     def scores(self, model: Model, stacked: Stacked, unknowns: Unknowns) -> tuple[Array, Array]:
         """Invert `place`. Return the scores, and terms that add up to the log Jacobian."""
-        (theta, log_sds, effects), width = unknowns, len(model.names)
+        (theta, log_sds, effects, _), width = unknowns, model.width
         flat = jnp.concatenate([theta[:width], *effects])
         spread = jnp.zeros(self.pull.size, flat.dtype).at[self.places].set(flat)
         turned = (spread[own] if band.rotation is None else spread[own] @ band.rotation for band, own in self.spans())
@@ -160,7 +163,7 @@ class Frame(NamedTuple):
 
     def place(self, model: Model, stacked: Stacked, scores: Array) -> tuple[Unknowns, Array, Array]:
         """Return the unknowns, with all effects as one vector, the Jacobian's terms, and the rows' predictors."""
-        count, width, end = len(self.hyper_scale), len(model.names), len(self.center)
+        count, width, end = len(self.hyper_scale), model.width, len(self.center)
         dispersion, of_sds = jnp.split(self.hyper_scale * scores[:count], [count - len(self.knees)])
         log_sds = jnp.log(self.knees * jnp.abs(jnp.sinh(of_sds)))
         sds, pull, stretches = self._given(log_sds)
@@ -261,9 +264,9 @@ def _tail_pulls(curvature: Curvature, means: np.ndarray, offset: np.ndarray | No
 @np.errstate(over="ignore")  # a pilot that is stuck beyond a wall has huge curvatures, and is given up later
 def build_frame(model: Model, fit: Approximation, curvature: Curvature) -> Frame:
     """Return the frame in which `fit` is standard normal, or nearly so. Its shapes depend on the model alone."""
-    width, groups, tail, head = len(model.names), curvature.rows.groups, curvature.tail, len(curvature.hessian)
+    width, groups, tail, head = model.width, curvature.rows.groups, curvature.tail, len(curvature.hessian)
     counts, num_groups = [width, *(term.count for term in groups)], len(groups)
-    blocks = sorted(range(len(counts) - len(tail)), key=lambda block: counts[block] if block else _FEW_LEVELS + 0.5)
+    blocks = sorted(range(len(counts) - len(tail)), key=lambda block: counts[block] if block else FEW_LEVELS + 0.5)
     block_of = np.repeat(np.arange(num_groups + 1), counts)
     order = np.concatenate([np.flatnonzero(block_of == block) for block in blocks])
     is_diagonal = blocks[-1] == num_groups > 0 and groups[-1].partition() is not None

@@ -53,7 +53,7 @@ class LeadingBlocks:
 
     @classmethod
     def of(cls, frame: Frame, model: Model, fit: Approximation) -> "LeadingBlocks":
-        frame, width = jax.device_get(frame), len(model.names)
+        frame, width = jax.device_get(frame), model.width
         of_blocks = np.split(frame.places, np.cumsum([width, *(term.count for term in model.groups)]))[:-1]
         count = int(of_blocks[0].max()) + 1
         blocks = sorted((int(own.min()), int(own.max()) + 1) for own in of_blocks if own.min() < count)

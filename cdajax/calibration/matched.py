@@ -95,7 +95,7 @@ def calibrate(
     check_model(model)
     if model.groups:
         raise InputError("`calibrate` takes a model without groups. For a mixed model, use `calibration_adaptation`.")
-    size = min(max(32 * len(model.names), 128), 2048) if size is None else size
+    size = min(max(32 * model.width, 128), 2048) if size is None else size
     return call_locally(partial(_calibrate_at, latent=LATENTS[latent], size=size), model, position)
 
 
@@ -152,7 +152,7 @@ def _match_rows(
 def _calibrate(
     model: Model, center: Leaf, whole: Quadratic, scores: Callable[[Leaf], Leaf], latent: Latent, size: int
 ) -> Calibration:
-    xp, width, identity = namespace(center), len(model.names), np.eye(len(center), dtype=center.dtype)
+    xp, width, identity = namespace(center), model.width, np.eye(len(center), dtype=center.dtype)
     whitening = cholesky(model.with_prior(center, whole).hessian).T
     scale = solve_triangular(whitening, identity)
 

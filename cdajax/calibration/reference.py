@@ -86,7 +86,7 @@ class Reference(NamedTuple):
 
 
 def _guiding_rows(model: Model, fit: Approximation) -> GuidingRows | None:
-    rows, width = model.rows, len(model.names)
+    rows, width = model.rows, model.width
     index, y, size = model.origin or (np.arange(len(rows.y)), rows.y, rows.size)
     if len(y) < 2 * _LEAST_GUIDING_ROWS:
         return None
@@ -119,6 +119,6 @@ def build_reference(model: Model, fit: Approximation) -> Reference:
     reference = Reference(center, scale, np.linalg.inv(scale), pull, information)
     if model.groups:
         intercept = intercept_direction(model)
-        ones = model.rows.design.predictor(intercept[: len(model.names)])[model.rows.size > 0]
+        ones = model.rows.design.predictor(intercept[: model.width])[model.rows.size > 0]
         return reference._replace(offset=model.rows.offset, intercept=intercept * np.allclose(ones, 1, 0, 1e-12))
     return reference._replace(guiding=_guiding_rows(model, fit))

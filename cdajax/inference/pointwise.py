@@ -34,7 +34,7 @@ class _Pointwise:
         if "posterior" not in self.groups:
             raise InputError("The result has no posterior. Pass what cdajax.sample returned.")
         for name in model.variable_names:
-            if not name.startswith("sd_") and not self.predictor.has(name):
+            if name.startswith(("beta", "dispersion", "u_")) and not self.predictor.has(name):
                 raise InputError(f"The likelihood needs draws of {name!r}, which `keep` left out. Sample with them.")
         self.positions, self.weights = np.flatnonzero(self.rows.is_counted), self.rows.training.weights
         if per_copy and self.weights is not None:

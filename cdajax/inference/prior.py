@@ -1,5 +1,6 @@
 """Independent draws from a model's prior, and the outcomes that they imply."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,26 +18,53 @@ from cdajax.sampling.coordinates import stored_labels
 from cdajax.sampling.result import RESULT_FORMAT, as_dataset, as_result, versions
 
 
+def _draw_sds(model: Model, position: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+    _, decay, knee = (values[position] for values in model.sd_prior)
+    if decay == 0:
+        name = model.scaled[position].name
+        raise InputError(f"The flat prior on the variance of {name!r} cannot be drawn from. Use HalfStudentT.")
+    degrees = 2 * decay - 1
+    return np.abs(rng.standard_t(degrees, draws)) * np.sqrt(knee / degrees)
+
+
+def _with_structures(model: Model, position: dict[str, np.ndarray], rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Add the shapes and the tied effects to one draw."""
+    for structure in model.structures:
+        position |= structure.draw_shapes(rng)
+    for structure in model.structures:
+        hypers = np.concatenate([np.ravel(position[name]) for name in structure.hypers])
+        effects = np.split(structure.color(rng.standard_normal(structure.count), hypers), len(structure.terms))
+        position |= {f"u_{name}": own for name, own in zip(structure.terms, effects, strict=True)}
+    return position
+
+
 def _draw_parameters(model: Model, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     matrix, shift, df = model.prior
-    if not np.any(matrix):
+    if not np.any(matrix, axis=1).all():
         raise InputError("A flat prior cannot be drawn from. Build the model with the default prior, or with Normal.")
-    shape = (draws, len(model.names))
+    shape = (draws, model.width)
     standard = rng.standard_normal(shape) if df is None else rng.standard_t(df, shape)
-    theta = np.linalg.solve(matrix[:, : shape[1]], (standard - shift).T)
-    variables = {"beta": (model.to_user @ theta).T}
+    theta, drawn = np.linalg.solve(matrix[:, : shape[1]], (standard - shift).T).T, {}
     if model.family.dispersion is not None:
-        variables["dispersion"] = model.family.dispersion.draw_prior(rng, draws)
-    for position, term in enumerate(model.groups):
-        _, decay, knee = (values[position] for values in model.sd_prior)
-        if decay == 0:
-            raise InputError(f"The flat prior on the variance of {term.name!r} cannot be drawn from. Use HalfStudentT.")
-        degrees = 2 * decay - 1
-        sd = np.abs(rng.standard_t(degrees, draws)) * np.sqrt(knee / degrees)
-        effects = rng.standard_normal(out=allocate(draws, term.count, "group effects", "Ask for fewer draws."))
-        effects *= sd[:, None]
-        variables |= {f"sd_{term.name}": sd, f"u_{term.name}": effects}
-    return variables
+        drawn["dispersion"] = model.family.dispersion.draw_prior(rng, draws)
+    tied, cure = {name for structure in model.structures for name in structure.terms}, "Ask for fewer draws."
+    for position, term in enumerate(model.scaled):
+        drawn[f"sd_{term.name}"] = sd = _draw_sds(model, position, draws, rng)
+        if term.name not in tied:
+            drawn[f"u_{term.name}"] = rng.standard_normal(out=allocate(draws, term.count, "group effects", cure))
+            drawn[f"u_{term.name}"] *= sd[:, None]
+    if not model.structures:
+        return {"beta": model.to_beta(theta.T).T} | drawn
+
+    model = replace(model, structures=tuple(structure.prepared() for structure in model.structures))
+    variables = {name: allocate(draws, size, "effects", cure) for name, size in model.variable_sizes.items()}
+    for draw in range(draws):
+        one = {name: values[draw] for name, values in drawn.items()}
+        one = _with_structures(model, one | {f"log_{n}": np.log(one[n]) for n in one if n.startswith("sd_")}, rng)
+        one["beta"] = model.to_beta(theta[draw], model.shrunk and one[f"u_{model.shrunk.name}"])
+        for name, values in model.variables(one).items():
+            variables[name][draw] = np.ravel(values)
+    return {name: variables[name].reshape(draws, *shape) for name, shape in model.variable_shapes.items()}
 
 
 def sample_prior(model: Model, *, draws: int = 500, outcomes: bool = True, seed: int = 0) -> Any:

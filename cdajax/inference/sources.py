@@ -26,7 +26,7 @@ class TrainingRows:
     """The user's rows, in their order, before weighting and merging. One `is_counted` if it has any size."""
 
     def __init__(self, model: Model, with_groups: bool = True) -> None:
-        self._model, self._rows = model, model.rows if with_groups else model.rows._replace(groups=())
+        self._model, self._rows = model, model.reported_rows._replace(**{} if with_groups else {"groups": ()})
         self.training = without_data(model).recipe.training
         own = model.origin or model.rows
         self.count = len(own.y)
@@ -40,7 +40,7 @@ class TrainingRows:
         return rows if self._model.origin is None else self._model.origin.index[rows]
 
     def coefficients(self, beta: np.ndarray) -> np.ndarray:
-        return np.asarray(self._model.from_user) @ beta
+        return self._model.standardized(beta)
 
     def block(self, rows: slice | np.ndarray) -> Block:
         """Return some rows as the model keeps them, with standardised columns."""

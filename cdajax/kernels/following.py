@@ -120,7 +120,7 @@ def recentred(model: Model, reference: Reference, is_same_table: Flag) -> tuple[
     prior = model.prior._replace(shift=model.prior.shift - times(model.prior.matrix, mean * reference.intercept))
     moved = replace(model, rows=model.rows._replace(offset=offset), prior=prior)
     vars(moved)["stamp"] = model.stamp
-    return moved, times(model.to_user, mean * reference.intercept[: len(model.names)])
+    return moved, model.to_beta(mean * reference.intercept[: model.width])
 
 
 @jax.default_matmul_precision("highest")

@@ -67,7 +67,7 @@ def advance_in_lanes(sampler: Sampler, keys: Array, states: Any, *arguments: Any
     threads = count_lanes(len(keys)) if sampler.threaded else 1
     # A loop over chains would take a tenth longer to compile, so a few that cannot share their work each get a lane.
     lanes = len(keys) if not sampler.vectorize and len(keys) <= _MOST_LONE_CHAINS * threads else threads
-    is_wide = len(sampler.model.names) > _MOST_NARROW_COLUMNS
+    is_wide = sampler.model.width > _MOST_NARROW_COLUMNS
     program = jit_for_cpu(inspect.unwrap(advance), ("length", "keep"), 2 * threads > count_cores(), is_wide)
 
     def of_lane(lane: int) -> tuple:

@@ -12,6 +12,7 @@ from jax import Array
 
 from cdajax.models import Model, Position, Unknowns
 from cdajax.models.differences import loss_rise
+from cdajax.models.structures import Structure
 from cdajax.runtime.arrays import Leaf, matmul, namespace
 from cdajax.runtime.products import times
 from cdajax.terms import Design, map_rows
@@ -43,6 +44,18 @@ class Absorbed(NamedTuple):
         return times(self.values, theta[self.columns]) if len(self.columns) else 0.0
 
 
+class Tied(NamedTuple):
+    """Coordinates for the effects of a `structure`, which colours `mean` + `spread` × their part of x.
+
+    It does so at the chain's own hypers, or if the effects are centred, at those that are `fixed`.
+    """
+
+    structure: Structure
+    mean: Leaf
+    spread: Leaf
+    fixed: Leaf | None
+
+
 class Coordinates(NamedTuple):
     """A map from one vector x, whose entries have roughly unit scale, to the unknowns.
 
@@ -50,6 +63,9 @@ class Coordinates(NamedTuple):
     each level. A term with a `Absorbed` in `absorbed` is centred: v is its effect plus those columns' part of the
     predictor. A term with None there is non-centred: v is its effect over σ. `is_free` marks the other columns, and is
     None if there are none.
+
+    With structures, the shapes come next in x, by `shape_center` and `shape_scale`, and last the effects that are `tied`.
+    The groups that those belong to have None among the `means`.
     """
 
     center: Leaf
@@ -59,25 +75,56 @@ class Coordinates(NamedTuple):
     spreads: tuple[Leaf, ...]
     absorbed: tuple[Absorbed | None, ...]
     is_free: Leaf | None
+    shape_center: Leaf = None
+    shape_scale: Leaf = None
+    tied: tuple[Tied, ...] = ()
 
-    def split(self, x: Leaf) -> tuple[Unknowns, list[Leaf]]:
-        """Return the unknowns, and what each term adds to the predictor with the columns it has absorbed."""
-        start, width = len(self.center), len(self.center) - len(self.means)
-        phi = self.center + matmul(self.scale, x[:start])
-        theta, log_sds, effects, totals = phi[:width], phi[width:], [], []
-        for k, (mean, spread, block) in enumerate(zip(self.means, self.spreads, self.absorbed, strict=True)):
-            values = mean + spread * x[start : start + len(mean)]
+    def split(self, model: Model, x: Leaf) -> tuple[Unknowns, list[Leaf], Leaf]:
+        """Return the unknowns, what each term adds to the predictor with the columns it absorbs, and the log Jacobian."""
+        start, width = len(self.center), len(self.center) - len(model.scaled)
+        phi, stretch = self.center + matmul(self.scale, x[:start]), 0.0
+        unknowns, effects, totals = Unknowns(phi[:width], phi[width:]), {}, {}
+
+        def take(mean: Leaf, spread: Leaf) -> Leaf:
+            nonlocal start
             start += len(mean)
-            totals.append(values * namespace(x).exp(log_sds[k]) if block is None else values)
-            effects.append(totals[k] if block is None else values - block.times(theta))
-        return Unknowns(theta, log_sds, tuple(effects)), totals
+            return mean + spread * x[start - len(mean) : start]
 
-    def join(self, unknowns: Unknowns) -> Array:
-        theta, log_sds, effects = unknowns
+        for k, log_sd in self._plain(model, unknowns):
+            values, block = take(self.means[k], self.spreads[k]), self.absorbed[k]
+            totals[k] = values * namespace(x).exp(log_sd) if block is None else values
+            effects[k] = totals[k] if block is None else values - block.times(unknowns.theta)
+            stretch += len(values) * log_sd if block is None else 0.0
+        if self.shape_center is not None:
+            unknowns = unknowns._replace(shapes=take(self.shape_center, self.shape_scale))
+        for (structure, mean, spread, fixed), prior in zip(self.tied, model.effect_priors, strict=False):
+            hypers = unknowns.hypers[prior.hypers] if fixed is None else fixed
+            effects |= prior.by_group(structure.color(take(mean, spread), hypers))
+            stretch -= structure.log_normaliser(hypers).sum()
+        order = range(len(effects))
+        return (
+            unknowns._replace(effects=tuple(effects[k] for k in order)),
+            [(effects | totals)[k] for k in order],
+            stretch,
+        )
+
+    def _plain(self, model: Model, unknowns: Unknowns) -> list[tuple[int, Leaf]]:
+        """Return the position and the log σ of each group that has no structure."""
+        scaled = [k for k, term in enumerate(model.groups) if term.has_scale]
+        return [(k, unknowns.log_sds[place]) for place, k in enumerate(scaled) if self.means[k] is not None]
+
+    def join(self, model: Model, unknowns: Unknowns) -> Array:
+        theta, log_sds, effects, shapes = unknowns
         parts = [matmul(self.inverse_scale, jnp.concatenate([theta, log_sds]) - self.center)]
-        for k, block in enumerate(self.absorbed):
-            values = effects[k] * jnp.exp(-log_sds[k]) if block is None else effects[k] + block.times(theta)
+        for k, log_sd in self._plain(model, unknowns):
+            block = self.absorbed[k]
+            values = effects[k] * jnp.exp(-log_sd) if block is None else effects[k] + block.times(theta)
             parts.append((values - self.means[k]) / self.spreads[k])
+        if shapes is not None:
+            parts.append((shapes - self.shape_center) / self.shape_scale)
+        for (structure, mean, spread, fixed), prior in zip(self.tied, model.effect_priors, strict=False):
+            hypers = unknowns.hypers[prior.hypers] if fixed is None else fixed
+            parts.append((structure.whiten(prior.effects(effects), hypers) - mean) / spread)
         return jnp.concatenate(parts)
 
 
@@ -92,13 +139,12 @@ def logdensity(model: Model, coordinates: Coordinates, columns: Design | None, x
         change = matmul(coordinates.scale, x)
         loss = loss_rise(model, rows, coordinates.center, change, 0.0, in_blocks=columns is None)
         return model.prior.logdensity(coordinates.center + change) - loss
-    unknowns, totals = coordinates.split(x)
+    unknowns, totals, stretch = coordinates.split(model, x)
     if coordinates.is_free is None:
         eta = rows.group_part(totals) + (0.0 if rows.offset is None else rows.offset)
     else:
-        eta = rows.predictor(unknowns.theta[: len(model.names)] * coordinates.is_free, totals)
-    stretches = [len(totals[k]) * unknowns.log_sds[k] for k, block in enumerate(coordinates.absorbed) if block is None]
-    return model.log_prior(unknowns) + sum(stretches) - model.losses(eta, unknowns.theta).sum()
+        eta = rows.predictor(unknowns.theta[: model.width] * coordinates.is_free, totals)
+    return model.log_prior(unknowns) + stretch - model.losses(eta, unknowns.theta).sum()
 
 
 def as_top_level_api(
@@ -108,12 +154,12 @@ def as_top_level_api(
     nuts = blackjax.nuts(partial(logdensity, model, coordinates, columns), step_size, inverse_mass_matrix)
 
     def init(position: Position, rng_key: Array | None = None) -> NUTSState:
-        return NUTSState(position, nuts.init(coordinates.join(model.flatten(position))))
+        return NUTSState(position, nuts.init(coordinates.join(model, model.flatten(position))))
 
     @jax.default_matmul_precision("highest")
     def step(rng_key: Array, state: NUTSState) -> tuple[NUTSState, NUTSInfo]:
         inner, info = nuts.step(rng_key, state.inner)
         stats = NUTSInfo(info.acceptance_rate, info.is_divergent, info.num_integration_steps, info.energy)
-        return NUTSState(model.unflatten(coordinates.split(inner.position)[0]), inner), stats
+        return NUTSState(model.unflatten(coordinates.split(model, inner.position)[0]), inner), stats
 
     return SamplingAlgorithm(init, step)

@@ -1,5 +1,6 @@
 """`Model.given`: a model with another prior or offset, whose stamp still says which table it has."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from cdajax.errors import InputError
 from cdajax.models.observations import Source, check_column
-from cdajax.models.priors.coefficients import Flat
-from cdajax.models.priors.propriety import check_proper, check_sds_proper
-from cdajax.models.priors.resolution import stated_prior
+from cdajax.models.priors.by_name import share_out
+from cdajax.models.priors.coefficients import Flat, Horseshoe
+from cdajax.models.priors.propriety import check_flat_columns, check_sds_proper
+from cdajax.models.priors.resolution import resolve_prior, stated_prior
 from cdajax.models.rows import Rows
 from cdajax.models.stamps import checksum
 from cdajax.runtime.arrays import Leaf, add_up, gather, is_traced, namespace
@@ -39,16 +41,26 @@ def _changed(model: "Model", part: str, values: Any, **fields: Any) -> "Model":
     return changed
 
 
-def _check_flat(model: "Model") -> None:
+def _check_flat(model: "Model", matrix: np.ndarray) -> None:
     rows, from_user, sd_prior = _on_host((model.rows, model.from_user, model.sd_prior))
-    check_proper(rows.design, rows.y, rows.size, model.family.has_trials, Scaling.of(from_user), model.names)
-    check_sds_proper(rows, model.family.has_trials, sd_prior, True)
+    check_flat_columns(rows, model.family.has_trials, matrix, Scaling.of(from_user), model.names)
+    tied = [name for structure in model.structures for name in structure.terms]
+    check_sds_proper(rows, model.family.has_trials, sd_prior, True, tied)
 
 
 def with_prior(model: "Model", prior: Any) -> "Model":
-    standard, texts = stated_prior(prior, _on_host(model.to_user), model.names)
-    if isinstance(prior, Flat) and not is_traced(model.rows._replace(offset=None)):
-        _check_flat(model)
+    shares, _ = share_out(prior, model.names)
+    if model.shrunk is not None or any(isinstance(own, Horseshoe) for own, _ in shares):
+        raise InputError("A horseshoe cannot be given or replaced afterwards. Build the model with the prior you want.")
+    if not isinstance(prior, Mapping):
+        standard, texts = stated_prior(prior, _on_host(model.to_user), model.names)
+    elif is_traced(model.from_user):
+        raise InputError("A dict of priors needs a model that is not traced. Close over the model, or give one prior.")
+    else:
+        standard, texts = resolve_prior(shares, Scaling.of(np.asarray(model.from_user)), model.names)
+    is_known = not is_traced(model.rows._replace(offset=None), standard)
+    if is_known and any(isinstance(own, Flat) for own, _ in shares):
+        _check_flat(model, standard.matrix)
     if model.family.dispersion is not None:
         standard = standard._replace(matrix=namespace(standard.matrix).pad(standard.matrix, [(0, 0), (0, 1)]))
     standard, about = _in_precision_of(model, standard), model.description

@@ -23,12 +23,14 @@ from cdajax.models.priors.coefficients import Prior, StandardPrior
 from cdajax.models.priors.scales import SdPrior
 from cdajax.models.rows import Rows
 from cdajax.models.stamps import Shape, Stamp, checksum, register_stamped
+from cdajax.models.structures import Placed, Structure, place_structures, shapes_of
 from cdajax.runtime.arrays import Leaf, matmul, namespace
 from cdajax.runtime.elementwise import apply
 from cdajax.runtime.forks import check_not_forked
 from cdajax.runtime.linear_algebra import solve
 from cdajax.runtime.products import times
-from cdajax.terms import Levels, Term
+from cdajax.terms import Design, Levels, Term
+from cdajax.terms.shrunk import Shrunk
 
 Position = dict[str, Array]
 
@@ -62,8 +64,9 @@ class Model:
 
     Its public parts are `names`, `logdensity_fn`, `initial_position` and `given`. A *position* is ``{"beta": (p,)}`` in
     the units of the columns, with a scalar ``"log_dispersion"`` if the family has one, and a scalar ``"log_sd_g"`` and
-    a vector ``"u_g"`` for each group term g. A model is a pytree. Its arrays are NumPy's float64, and take JAX's
-    precision where they are used.
+    a vector ``"u_g"`` for each group term g. Correlations, time effects, areas and a horseshoe add entries of their own,
+    none of which is constrained. A model is a pytree. Its arrays are NumPy's float64, and take JAX's precision where
+    they are used.
 
     Examples
     --------
@@ -85,9 +88,10 @@ class Model:
     origin: Origin | None = None
     log_exposure: Leaf = None  # for each of the user's rows
     merged_into: Leaf = None  # if `given` has undone a merging: the row that each had gone into
+    structures: tuple[Structure, ...] = ()  # the priors of those groups whose effects are not independent
 
     def __repr__(self) -> str:
-        groups = ", ".join(f"{term.name} ({term.count:,} levels)" for term in self.groups)
+        groups = ", ".join(f"{term.name} ({term.count:,} levels)" for term in self.named_groups)
         terms = f"coefficients: {', '.join(self.names)}" + (f"; groups: {groups}" if groups else "")
         return f"Model({self.family.name}, {self.family.link} link, {terms})"
 
@@ -99,6 +103,53 @@ class Model:
     def groups(self) -> tuple[Term, ...]:
         """The terms that have a learned scale, in order of their number of effects."""
         return self.rows.groups
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients in θ. Those with a horseshoe are not among them: they are a group."""
+        return self.rows.design.count
+
+    @property
+    def shrunk(self) -> Shrunk | None:
+        return next((term for term in self.groups if isinstance(term, Shrunk)), None)
+
+    @property
+    def scaled(self) -> tuple[Term, ...]:
+        """The groups that have a log σ of their own."""
+        return tuple(term for term in self.groups if term.has_scale)
+
+    @property
+    def named_groups(self) -> tuple[Term, ...]:
+        """The groups whose effects a result holds as ``u_NAME``."""
+        return tuple(term for term in self.scaled if term is not self.shrunk)
+
+    @property
+    def effect_priors(self) -> list[Placed]:
+        return place_structures(self.groups, self.structures)
+
+    @property
+    def reported_rows(self) -> Rows:
+        """The rows whose predictors follow from a result's ``u_NAME`` and from its `standardized` ``beta``."""
+        design = self.rows.design if self.shrunk is None else Design.of(self.rows.design, self.shrunk)
+        return self.rows._replace(design=design, groups=self.named_groups)
+
+    def split_beta(self, beta: Leaf) -> tuple[Leaf, dict[str, Leaf]]:
+        """Return the coefficients in θ for `beta` (columns, ...), and any shrunk effects as in a position."""
+        if self.shrunk is None:
+            return matmul(self.from_user, beta), {}
+        kept, effects = self.shrunk.split(beta)
+        return matmul(self.from_user, kept), {f"u_{self.shrunk.name}": effects}
+
+    def standardized(self, beta: np.ndarray) -> np.ndarray:
+        coefficients, effects = self.split_beta(beta)
+        return np.concatenate([coefficients, *effects.values()])
+
+    def to_beta(self, coefficients: Leaf, effects: Leaf = None) -> Leaf:
+        """Undo `split_beta`. By default, the shrunk `effects` are zero."""
+        beta = times(self.to_user, coefficients)
+        if self.shrunk is None:
+            return beta
+        return self.shrunk.join(beta, np.zeros(self.shrunk.count, beta.dtype) if effects is None else effects)
 
     @property
     def partitions(self) -> tuple[Levels, ...]:
@@ -165,26 +216,35 @@ class Model:
         return conditioning.unmerged_rows(jax.device_get(self))
 
     def flatten(self, position: Position) -> Unknowns:
-        theta = matmul(self.from_user, jnp.asarray(position["beta"]))
+        theta, shrunk = self.split_beta(jnp.asarray(position["beta"]))
         if self.family.dispersion is not None:
             theta = jnp.append(theta, position["log_dispersion"])
-        log_sds = jnp.asarray([position[f"log_sd_{term.name}"] for term in self.groups], theta.dtype)
-        return Unknowns(theta, log_sds, tuple(jnp.asarray(position[f"u_{t.name}"], theta.dtype) for t in self.groups))
+        log_sds = jnp.asarray([position[f"log_sd_{term.name}"] for term in self.scaled], theta.dtype)
+        effects = tuple(jnp.asarray((position | shrunk)[f"u_{term.name}"], theta.dtype) for term in self.groups)
+        shapes = [jnp.asarray(position[name], theta.dtype).ravel() for name in shapes_of(self.structures)]
+        return Unknowns(theta, log_sds, effects, jnp.concatenate(shapes) if shapes else None)
 
     def unflatten(self, unknowns: Unknowns) -> Position:
         """Undo `flatten`. There may be a first axis over chains."""
-        position = {"beta": times(self.to_user, unknowns.theta[..., : len(self.names)].T).T}
+        position = {f"u_{term.name}": values for term, values in zip(self.groups, unknowns.effects, strict=True)}
+        shrunk = None if self.shrunk is None else position.pop(f"u_{self.shrunk.name}").T
+        position["beta"] = self.to_beta(unknowns.theta[..., : self.width].T, shrunk).T
         if self.family.dispersion is not None:
             position["log_dispersion"] = unknowns.theta[..., -1]
-        for k, term in enumerate(self.groups):
-            position |= {f"log_sd_{term.name}": unknowns.log_sds[..., k], f"u_{term.name}": unknowns.effects[k]}
+        position |= {f"log_sd_{term.name}": unknowns.log_sds[..., k] for k, term in enumerate(self.scaled)}
+        first = 0
+        for name, shape in shapes_of(self.structures).items():
+            own, first = unknowns.shapes[..., first : first + math.prod(shape)], first + math.prod(shape)
+            position[name] = own.reshape(own.shape[:-1] + shape)
         return position
 
     @property
     def variable_shapes(self) -> dict[str, tuple[int, ...]]:
         """Each variable of a result, with the shape of one draw."""
         shapes = {"beta": (len(self.names),)} | ({} if self.family.dispersion is None else {"dispersion": ()})
-        return shapes | {f"sd_{t.name}": () for t in self.groups} | {f"u_{t.name}": (t.count,) for t in self.groups}
+        shapes |= {f"sd_{term.name}": () for term in self.named_groups}
+        shapes |= {name: shape for structure in self.structures for name, shape in structure.reported.items()}
+        return shapes | {f"u_{term.name}": (term.count,) for term in self.named_groups}
 
     @property
     def variable_sizes(self) -> dict[str, int]:
@@ -196,27 +256,38 @@ class Model:
 
     def variables(self, position: Position) -> dict[str, Array]:
         """Return what a result stores of `position`."""
-        names = self.variable_names
-        return {name: position[name] if name in position else jnp.exp(position[f"log_{name}"]) for name in names}
+        known, xp = dict(position), namespace(position)
+        for structure in self.structures:
+            known |= structure.report(position, xp.concatenate([xp.ravel(position[name]) for name in structure.hypers]))
+        return {name: known[name] if name in known else xp.exp(known[f"log_{name}"]) for name in self.variable_names}
+
+    def recover(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return θ and the hypers, side by side, from `variables` that have draws on a first axis."""
+        theta, shrunk = self.split_beta(draws["beta"].T)
+        known = {f"log_{name}": np.log(draws[name]) for name in draws if name.startswith(("sd_", "dispersion"))}
+        for structure in self.structures:
+            known |= structure.recover({**draws, **{name: np.asarray(own).T for name, own in shrunk.items()}})
+        names = ["log_dispersion"] * ("dispersion" in draws) + [f"log_sd_{term.name}" for term in self.scaled]
+        return np.column_stack([theta.T, *(known[name] for name in (*names, *shapes_of(self.structures)))])
 
     def labels(self) -> dict[str, tuple[str, list]]:
         """Return the dimension's name and labels for each vector among `variables`."""
         labels = {"beta": ("coefficient", list(self.names))}
         taken: dict[str, Any] = dict.fromkeys(["chain", "draw", "coefficient", "dispersion", *self.variable_names])
-        for term in self.groups:
+        for term in self.named_groups:
             levels, dimension = self.description.levels[term.name], term.name.rpartition("|")[2]
             while taken.setdefault(dimension, levels) != levels:
                 dimension += "_level"
             labels[f"u_{term.name}"] = dimension, levels
-        return labels
+        return labels | {name: own for structure in self.structures for name, own in structure.labels().items()}
 
     def predictor(self, unknowns: Unknowns) -> Array:
-        return self.rows.predictor(unknowns.theta[: len(self.names)], unknowns.effects)
+        return self.rows.predictor(unknowns.theta[: self.width], unknowns.effects)
 
     def losses(self, eta: Array, theta: Array) -> Array:
         """Return each row's loss at the linear predictors `eta`. Only the dispersion is read from `theta`."""
         y, size = jnp.asarray(self.rows.y), jnp.asarray(self.rows.size)
-        return likelihood.losses_at(self.family, eta, y, size, theta[len(self.names) :])
+        return likelihood.losses_at(self.family, eta, y, size, theta[self.width :])
 
     def loss(self, theta: Array) -> Array:
         """Return the loss of all rows, with no group effects."""
@@ -248,9 +319,23 @@ class Model:
 
     def log_prior(self, unknowns: Unknowns) -> Array:
         """Return the log density without the rows' losses."""
-        theta, log_sds, effects = unknowns
+        theta, log_sds, effects, _ = unknowns
+        if self.structures:
+            return self.structured_log_priors(unknowns).sum()
         squares = sum(matmul(values, values) * jnp.exp(-2 * log_sds[k]) for k, values in enumerate(effects))
         return self.log_hyperprior(theta, log_sds) - squares / 2
+
+    def structured_log_priors(self, unknowns: Unknowns) -> Array:
+        """Return terms that add up to `log_prior`, for a model with structures."""
+        theta, hypers = unknowns.theta, unknowns.hypers
+        terms = [
+            self.sd_prior.logdensities(unknowns.log_sds),
+            (self.prior.logdensity(theta) - self.shared_loss(theta))[None],
+        ]
+        for prior in self.effect_priors:
+            structure, own = prior.structure, hypers[prior.hypers]
+            terms += [structure.log_shape_prior(own), structure.log_densities(prior.effects(unknowns.effects), own)]
+        return jnp.concatenate(terms)
 
     def expand(self, theta: Array) -> Quadratic:
         """Expand the negative log posterior, with a Hessian that is made positive definite."""
@@ -272,7 +357,7 @@ class Model:
     @cached_property
     def stamp(self) -> Stamp:
         of_rows = checksum((self.rows._replace(groups=()), self.tally), (self.family.name, self.family.link))
-        groups = checksum(self.groups, [len(jax.tree.leaves(term)) for term in self.groups])
+        groups = checksum((self.groups, self.structures), [len(jax.tree.leaves(term)) for term in self.groups])
         shape = Shape(len(self.rows.y), self.prior.matrix.shape[1], tuple(term.count for term in self.groups))
         return Stamp(of_rows, groups, checksum((self.prior, self.sd_prior)), shape)
 
@@ -294,4 +379,4 @@ def check_model(model: object) -> None:
 
 # The description stays on the host: it is not traced, and cannot cause a second compilation.
 _ARRAYS = "rows", "prior", "to_user", "from_user", "tally", "sd_prior", "origin", "log_exposure", "merged_into"
-register_stamped(Model, _ARRAYS, ["family", "names"])
+register_stamped(Model, (*_ARRAYS, "structures"), ["family", "names"])

@@ -34,18 +34,26 @@ _MODE_CURE = (
 _remembered: dict[tuple, np.ndarray] = {}
 
 
+def as_columns(values: np.ndarray) -> np.ndarray:
+    """Return a variable's draws as (chain, draw, parameter). Of a correlation matrix, only the lower half counts."""
+    return values[..., *np.tril_indices(values.shape[-1], -1)] if values.ndim == 4 else np.atleast_3d(values)
+
+
 def parameter_names(variable: xr.DataArray) -> list[str]:
     """Return a name for each scalar in one of a result's variables."""
     own = [dim for dim in variable.dims if dim not in ("chain", "draw")]
     if not own:
         return [str(variable.name)]
+    if len(own) == 2:
+        labels = variable[own[0]].values
+        return [f"{variable.name}[{labels[j]}, {labels[i]}]" for i, j in np.transpose(np.tril_indices(len(labels), -1))]
     return [str(label) if variable.name == "beta" else f"{variable.name}[{label}]" for label in variable[own[0]].values]
 
 
 def as_table(posterior: Any) -> tuple[list[str], np.ndarray]:
     """Return a name for each scalar parameter, and the draws as (chain, draw, parameter)."""
     variables = list(posterior.data_vars.values())
-    blocks = [variable.values.reshape(*variable.shape[:2], -1) for variable in variables]
+    blocks = [as_columns(variable.values) for variable in variables]
     return [name for variable in variables for name in parameter_names(variable)], np.concatenate(blocks, axis=2)
 
 

@@ -51,7 +51,7 @@ class Frame(NamedTuple):
 
 def posterior_frame(model: Model) -> Frame:
     """Return the frame of the normal approximation at the heaviest mode."""
-    width, modes = len(model.names), model.approximation.modes
+    width, modes = model.width, model.approximation.modes
     return Frame(model, modes.centers[0, :width], modes.scales[0, :width, :width])
 
 
@@ -76,9 +76,9 @@ def choose_frame(model: Model, settings: Settings, record: Record) -> Frame | No
     """Return coordinates to sample in, if float32 is too coarse for the coefficients themselves.
 
     The other samplers depend on the coordinates, running moments cannot be converted, and a run that has stored
-    float32 coefficients goes on as it began.
+    float32 coefficients goes on as it began. A horseshoe is a prior on the user's own coefficients.
     """
-    if settings.dtype == "float64" or settings.sampler not in ("auto", "cda", "nuts"):
+    if settings.dtype == "float64" or settings.sampler not in ("auto", "cda", "nuts") or model.shrunk:
         return None
     if "beta" not in (settings.keep or ["beta"]) or (record.count and record.arrays["draws"]["beta"].itemsize == 4):
         return None

@@ -76,6 +76,8 @@ def as_dataset(arrays: Mapping[str, np.ndarray], leading: dict[str, Any], labels
     taken = {*arrays, *(dimension for dimension, _ in labels.values())}
     for name, values in arrays.items():
         own = {dimension_name(labels[name][0], taken): stored_labels(labels[name][1])} if name in labels else {}
+        if values.ndim == len(leading) + 2:  # a square matrix, whose second dimension is named as ArviZ would name it
+            own |= {f"{dimension}_bis": ticks for dimension, ticks in own.items()}
         variables[stored_name(name)] = ((*leading, *own), values)
         coords |= own
     return xr.Dataset(variables, coords)

@@ -11,7 +11,7 @@ import numpy as np
 
 from cdajax.errors import InputError
 from cdajax.options import Settings
-from cdajax.sampling.diagnostics import LEAST_ESS, WORST_RHAT, checked_levels, convergence
+from cdajax.sampling.diagnostics import LEAST_ESS, WORST_RHAT, as_columns, checked_levels, convergence
 from cdajax.sampling.record import Record
 
 _LEAST_DRAWS = 100
@@ -46,7 +46,7 @@ def _diagnose(record: Record, count: int, with_effects: bool = False, columns: A
     """Return the rows of `convergence` for the first `count` draws."""
     blocks = []
     for name, values in record.between(0, count)["draws"].items():
-        values = np.atleast_3d(values)
+        values = as_columns(values)
         if _is_measured(name) or with_effects:
             blocks.append(values if _is_measured(name) else values[..., checked_levels(values.shape[2])])
     draws = np.concatenate(blocks, axis=2)[..., columns]

@@ -27,14 +27,16 @@ class Term(ABC):
     Attributes
     ----------
     has_scale
-        Whether the effects are independent normals with a learned standard deviation. A result then holds them as
-        ``u_NAME`` and ``sd_NAME``. Otherwise they are coefficients in ``beta``, under the model's prior on those.
+        Whether the effects have a learned standard deviation. A result then holds them as ``u_NAME`` and ``sd_NAME``.
+        They are independent normals, unless the model has a `cdajax.models.structures.Structure` for them. Effects with
+        no scale are coefficients in ``beta``, or belong to a structure that takes its scale from another term.
     """
 
     count: int = field(metadata=STATIC)
     name: str = field(default="", metadata=STATIC)
     has_scale: bool = field(default=False, metadata=STATIC)
     is_dense: ClassVar[bool] = False
+    is_bounded: ClassVar[bool] = True  # whether its largest effect tells usefully how far any row can move
 
     @abstractmethod
     def entries(self) -> tuple[Leaf, Leaf]:
@@ -56,6 +58,20 @@ class Term(ABC):
         """Return the variances (n,) of `predictor`, for independent effects whose own are `of_effects`."""
         columns, values = self.entries()
         return (gather(of_effects, columns) * values**2).sum(axis=1)
+
+    def reach(self) -> tuple[float, float, int]:
+        """Return the lowest and the highest value of an entry, and a row's number of entries, on the host."""
+        values = self.entries()[1]
+        return values.min(), values.max(), values.shape[1]
+
+    def allowances(self, of_effects: np.ndarray) -> np.ndarray:
+        """Return what each row is allowed if each of its entries c, as `reach` counts them, gets c² times its effect's."""
+        return self.variances(of_effects)
+
+    def column_squares(self, weights: np.ndarray) -> np.ndarray:
+        """Return the diagonal of this term's `cross` with itself, on the host."""
+        columns, values = np.broadcast_arrays(*self.entries())
+        return np.bincount(columns.ravel(), (values**2 * weights[:, None]).ravel(), self.count)
 
     def transpose(self, weights: Leaf) -> Leaf:
         """Return the transpose of `predictor` at `weights` (n, ...), as (count, ...)."""

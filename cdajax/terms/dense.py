@@ -28,6 +28,9 @@ class Dense(Term):
     def transpose(self, weights: Leaf) -> Leaf:
         return matmul(weights.T, self.values).T
 
+    def column_squares(self, weights: np.ndarray) -> np.ndarray:
+        return np.einsum("i,ij,ij->j", weights, self.values, self.values)
+
     def dense(self) -> Leaf:
         return self.values
 

@@ -45,6 +45,19 @@ class Design(Term):
         total = sum(others, first)
         return total if self.center is None else total - matmul(self.center, effects)
 
+    def variances(self, of_effects: Leaf) -> Leaf:
+        if self.center is None or self.scale is None:
+            return sum(term.variances(of_effects[own]) for term, own in self.places())
+        plain, own = Design.of(*self.terms), of_effects / self.scale**2
+        return plain.variances(own) - 2 * plain.predictor(own * self.center) + own @ self.center**2
+
+    def column_squares(self, weights: np.ndarray) -> np.ndarray:
+        squares = np.concatenate([term.column_squares(weights) for term in self.terms])
+        if self.center is None or self.scale is None:
+            return squares
+        sums = Design.of(*self.terms).transpose(weights)
+        return (squares - self.center * (2 * sums - self.center * weights.sum())) / self.scale**2
+
     def spreads(self, scale: Leaf, less: Leaf = None) -> Leaf:
         """Return the standard deviations (n,) of `predictor`, `less` that of one row, for the effects scale @ z."""
         xp = namespace(self, scale)

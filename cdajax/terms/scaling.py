@@ -6,6 +6,8 @@ import numpy as np
 
 from cdajax.runtime.arrays import host_blocks
 from cdajax.terms.base import Term
+from cdajax.terms.design import Design
+from cdajax.terms.ragged import Ragged
 
 
 class Scaling(NamedTuple):
@@ -43,8 +45,8 @@ def _weighted_sum(weights: np.ndarray, X: np.ndarray) -> np.ndarray:
     return np.einsum("i,ij->j", weights, X)
 
 
-def measure_columns(X: Term, size: np.ndarray) -> Scaling:
-    """Return the scaling of `X`. A row counts `size` times, so that grouping equal rows changes no default prior.
+def _moments(X: Term, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each column's mean and variance, and whether it is binary.
 
     Blocks are written out in full, so that no bit of the result depends on how the columns are stored.
     """
@@ -59,7 +61,12 @@ def measure_columns(X: Term, size: np.ndarray) -> Scaling:
     mean = first + drift
     for block in host_blocks(X):
         variance += _weighted_sum(size[block], (X[block].dense() - mean) ** 2) / total
+    return mean, variance, is_binary
 
+
+def measure_columns(X: Design, size: np.ndarray) -> Scaling:
+    """Return the scaling of `X`. A row counts `size` times, so that grouping equal rows changes no default prior."""
+    mean, variance, is_binary = X.terms[0].moments(size) if isinstance(X.terms[0], Ragged) else _moments(X, size)
     # A column that varies only by rounding is constant: scaling it up would turn that rounding into a predictor.
     is_constant = np.sqrt(variance) <= 1e-15 * np.abs(mean)
     scale = np.where(is_binary, 1.0, np.where(is_constant, np.abs(mean), np.sqrt(variance)))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cdajax.calibration.block_frame import BlockFrame
 from cdajax.calibration.frame import Frame
 from cdajax.calibration.leading_blocks import LeadingBlocks
 from cdajax.calibration.stacked import Stacked
@@ -20,6 +21,7 @@ from cdajax.random.streams import branch
 from cdajax.runtime.arrays import Leaf, gather
 from cdajax.runtime.platforms import fixed
 from cdajax.terms import STATIC
+from cdajax.terms.ragged import Ragged
 
 _JITTER = 0.2
 _SHORT_STEP_SHARE = 0.1
@@ -34,7 +36,7 @@ class Hamiltonian(Move):
     If it `is_wary`, the posterior may be far narrower than the frame, so steps come on many scales.
     """
 
-    frame: Frame
+    frame: Frame | BlockFrame
     angle: Leaf
     num_steps: Leaf
     is_wary: bool = field(default=False, metadata=STATIC)
@@ -47,8 +49,7 @@ class Hamiltonian(Move):
         scores, kinetic_fall = integrate(branch(key, 0), model, self, stacked, scores)
         new, new_stretches, _ = self.frame.place(model, stacked, scores)
 
-        effects = jnp.split(new.effects[0], np.cumsum([term.count for term in model.groups], dtype=int))[:-1]
-        proposed = judge.evaluate(model, Unknowns(new.theta - judge.origin, new.log_sds, tuple(effects)))
+        proposed = judge.evaluate(model, _by_group(model, new)._replace(theta=new.theta - judge.origin))
         log_ratio, info = judge.weigh(branch(key, 1), model, point, proposed)
         # The judge has weighed the shared loss. Differences come before sums, for the sake of float32.
         old = old._replace(effects=(jnp.concatenate([old.theta[:0], *old.effects]),))
@@ -60,10 +61,13 @@ class Hamiltonian(Move):
         return point, info._replace(level_acceptance_rate=rate)
 
     def referred_to(self, model: Model, fit: Approximation) -> Move:
-        return replace(self, leading=LeadingBlocks.of(self.frame, model, fit))
+        return (
+            replace(self, leading=LeadingBlocks.of(self.frame, model, fit)) if isinstance(self.frame, Frame) else self
+        )
 
     def under_prior(self, model: Model, squeeze: Array) -> Move:
-        assert self.leading is not None
+        if self.leading is None:
+            return self
         return replace(self, frame=self.leading.refit(self.frame, model.prior))
 
     def suited_to(self, model: Model, same: Stamp) -> Move:
@@ -89,16 +93,28 @@ def log_jacobian(old_stretches: Array, new_stretches: Array) -> Array:
     return (new_stretches - old_stretches).sum()
 
 
+def _by_group(model: Model, unknowns: Unknowns) -> Unknowns:
+    ends = np.cumsum([term.count for term in model.groups], dtype=int)
+    return unknowns._replace(effects=tuple(jnp.split(unknowns.effects[0], ends)[:-1]))
+
+
 def _log_priors(model: Model, unknowns: Unknowns) -> Array:
     """Return terms that add up to `Model.log_prior`, for effects that are one vector."""
-    theta, log_sds, (effects,) = unknowns
+    if model.structures:
+        return model.structured_log_priors(_by_group(model, unknowns))
+    theta, log_sds, (effects,), _ = unknowns
     owners = np.repeat(np.arange(len(log_sds), dtype=np.int32), [term.count for term in model.groups])
     standard = effects * gather(jnp.exp(-log_sds), owners) if model.groups else effects
     return jnp.append(-(standard**2) / 2, model.log_hyperprior(theta, log_sds))
 
 
 def _in_float32(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.float32 if jnp.issubdtype(x.dtype, jnp.floating) else None), tree)
+    """The entries of a `Ragged` term are converted as they are read, since most are those of other rows."""
+
+    def narrow(x: Any) -> Any:
+        return x if isinstance(x, Ragged) else jnp.asarray(x, jnp.float32 if jnp.result_type(x).kind == "f" else None)
+
+    return jax.tree.map(narrow, tree, is_leaf=lambda node: isinstance(node, Ragged))
 
 
 def integrate(key: Array, model: Model, move: Hamiltonian, stacked: Stacked, scores: Array) -> tuple[Array, Array]:
@@ -109,14 +125,14 @@ def integrate(key: Array, model: Model, move: Hamiltonian, stacked: Stacked, sco
     frame, stacked, data = _in_float32(
         (move.frame, stacked, stacked if move.frame.rows is None else Stacked.of(model.rows))
     )
-
+    model = replace(model, structures=_in_float32(model.structures))
     shards = model.rows.full_length(model.rows.y) // len(model.rows.y)
 
     def log_density(scores: Array) -> Array:
         """Return this shard's share."""
         unknowns, stretches, eta = frame.place(model, stacked, scores.astype(jnp.float32))
         if frame.rows is not None:
-            eta = data.head_predictor(jnp.concatenate([unknowns.theta[: len(model.names)], *unknowns.effects]))
+            eta = data.head_predictor(jnp.concatenate([unknowns.theta[: model.width], *unknowns.effects]))
         losses = replace(model, rows=data.rows).losses(eta, unknowns.theta)
         return (_log_priors(model, unknowns).sum() + stretches.sum()) / shards - losses.sum()
 

@@ -49,7 +49,7 @@ class Shifts(Move):
             for term, twin in zip(model.groups, self.twins, strict=True):
                 if twin is not None:
                     wanted = term.predictor(jnp.ones(term.count, twin.dtype))
-                    error = jnp.abs(model.rows.design.predictor(twin[: len(model.names)]) - wanted).max()
+                    error = jnp.abs(model.rows.design.predictor(twin[: model.width]) - wanted).max()
                     size = jnp.abs(twin).sum() + jnp.abs(wanted).max()
                     holds &= error <= max(100 * jnp.finfo(twin.dtype).eps, 1e-10) * size
             return holds

@@ -67,7 +67,7 @@ class Density(NamedTuple):
         return pull - times(response, theta[: response.shape[1]])
 
     def scores(self, unknowns: Unknowns, fixed_part: Array) -> list[Array]:
-        theta, log_sds, effects = unknowns
+        theta, log_sds, effects, _ = unknowns
         roots = [jnp.sqrt(self.precisions(k, log_sds)) for k in range(len(effects))]
         return [effects[k] * root - self.pull(k, theta, fixed_part, effects) / root for k, root in enumerate(roots)]
 
@@ -83,7 +83,7 @@ class Density(NamedTuple):
         """Return the gradient in φ of the log density of (φ, z), by the chain rule from the finest term back."""
         model, (theta, log_sds, effects) = self.model, unknowns
         design, y, size, *_ = model.rows
-        width = len(model.names)
+        width = model.width
         of_theta, of_log_sds = jax.grad(model.log_hyperprior, (0, 1))(theta, log_sds)
         if model.family.dispersion is not None:
             of_theta -= jax.grad(lambda theta: model.losses(eta, theta).sum())(theta)
@@ -113,7 +113,7 @@ class Density(NamedTuple):
         scores = self.scores(point.unknowns, point.eta - self.model.rows.group_part(point.unknowns.effects))
 
         def at(phi: Array) -> tuple[Unknowns, Array]:
-            fixed_part = self.model.rows.predictor(phi[: len(self.model.names)])
+            fixed_part = self.model.rows.predictor(phi[: self.model.width])
             unknowns = self.place(phi, fixed_part, scores)
             return unknowns, fixed_part + self.model.rows.group_part(unknowns.effects)
 

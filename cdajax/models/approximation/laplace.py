@@ -44,7 +44,7 @@ def _close_guess(model: "Model") -> np.ndarray:
     has_events = y > 0
     share = max(int(has_events.sum()), _LEAST_SAMPLED) / len(y)
     # A few rows can be separable where all are not, and only a normal prior is sure to keep their mode in reach.
-    if share > _MOST_SHARE or prior.df is not None or not prior.matrix.any():
+    if share > _MOST_SHARE or prior.df is not None or not prior.matrix.any(axis=1).all():
         return guess
     index = np.flatnonzero(has_events | (np.random.default_rng(0).random(len(y), np.float32) < share))
     sample: Any = replace(model, rows=model.rows.take(index).weighted(np.where(has_events[index], 1, 1 / share)))

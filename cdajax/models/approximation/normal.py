@@ -6,15 +6,29 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cdajax.models.approximation.modes import MOST_MODES, TELLING_WEIGHT, Modes
-from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.arrays import Leaf, namespace
 
 
 class Unknowns(NamedTuple):
-    """A position as kernels see it: θ as in `cdajax.models.likelihood`, each group's log σ, and each one's effects."""
+    """A position as kernels see it: θ as in `cdajax.models.likelihood`, each log σ, and each group's effects.
+
+    `shapes` is a vector of the structures' other hyperparameters, or None if there are none.
+    """
 
     theta: Leaf
     log_sds: Leaf = ()
     effects: tuple[Leaf, ...] = ()
+    shapes: Leaf = None
+
+    @property
+    def hypers(self) -> Leaf:
+        if self.shapes is None:
+            return self.log_sds
+        return namespace(self.shapes).concatenate([self.log_sds, self.shapes], axis=-1)
+
+    def with_hypers(self, hypers: Leaf, num_scales: int) -> "Unknowns":
+        shapes = hypers[..., num_scales:] if hypers.shape[-1] > num_scales else None
+        return self._replace(log_sds=hypers[..., :num_scales], shapes=shapes)
 
 
 class Approximation(NamedTuple):
@@ -38,6 +52,9 @@ class Approximation(NamedTuple):
         The weighted rows that it was fitted on, which `eta` and `derivatives` then describe. None stands for all.
     expansion
         Only without groups: the quadratic expansion of the rows' loss at `theta`.
+    shapes, shape_errors, blocks
+        Only with structures: their shapes with rough standard errors, and the `Elimination` that stands in for the
+        `responses`. The `variances` are then marginal.
     """
 
     theta: Leaf
@@ -52,6 +69,17 @@ class Approximation(NamedTuple):
     derivatives: Any = None
     sample: Any = None
     expansion: Any = None
+    shapes: np.ndarray = np.zeros(0)
+    shape_errors: np.ndarray = np.zeros(0)
+    blocks: Any = None
+
+    @property
+    def hypers(self) -> np.ndarray:
+        return np.append(self.log_sds, self.shapes)
+
+    @property
+    def hyper_errors(self) -> np.ndarray:
+        return np.append(self.log_sd_errors, self.shape_errors)
 
     def joint_scale(self) -> np.ndarray:
         """Return a root of the covariance of (θ, log σ)."""
@@ -72,6 +100,9 @@ class Approximation(NamedTuple):
             chosen = slice(turn, None, len(telling))
             thetas[chosen, own] = centers[mode] + width * of_theta[chosen, own] @ scales[mode].T
 
+        if self.blocks is not None:
+            hypers = self.hypers + width * self.hyper_errors * rng.uniform(-1, 1, (chains, len(self.hypers)))
+            return self._around(thetas, hypers, np.hstack([width * of_theta[:, own], *of_effects]), len(telling) > 1)
         log_sds, effects = self.log_sds + width * self.log_sd_errors * of_sds, []
         for k, noise in enumerate(of_effects):
             follows = self.means[k] + (thetas - self.theta)[:, own] @ self.responses[k].T
@@ -79,3 +110,11 @@ class Approximation(NamedTuple):
             stretch = np.exp((log_sds[:, k, None] - self.log_sds[k]) * prior_share)
             effects.append((follows + np.sqrt(self.variances[k]) * noise) * stretch)
         return Unknowns(thetas, log_sds, tuple(effects))
+
+    def _around(self, thetas: np.ndarray, hypers: np.ndarray, scores: np.ndarray, keeps_thetas: bool) -> Unknowns:
+        """Effects that a structure ties together must be drawn together, and the coefficients with them."""
+        values = np.vstack([self.blocks.place(one[None], own)[0] for one, own in zip(scores, hypers, strict=True)])
+        width = self.modes.centers.shape[1]
+        coefficients, *effects = np.split(values, np.cumsum([width, *map(len, self.means)])[:-1], axis=1)
+        thetas = thetas if keeps_thetas else np.hstack([coefficients, thetas[:, width:]])
+        return Unknowns(thetas, (), tuple(effects)).with_hypers(hypers, len(self.log_sds))

@@ -23,7 +23,8 @@ def sample_size(model: "Model") -> int | None:
     """Return how many rows would do for all, or None if that would save too little."""
     if model.family.log_risk_bound is None:
         return None
-    informative = max(int(np.count_nonzero(model.rows.y)), sum(term.count for term in model.groups))
+    levels = sum(term.count for term in model.groups if term.is_bounded)  # few shrunk columns will matter
+    informative = max(int(np.count_nonzero(model.rows.y)), levels)
     size = max((_ROWS_PER_EVENT + 1) * informative, _LEAST_ROWS)
     return size if size <= _MOST_SHARE * len(model.rows.y) else None
 
@@ -39,7 +40,7 @@ def draw_sample(model: "Model", size: int, theta: np.ndarray, fit: Approximation
     log_risks, priorities = np.empty((2, len(rows.y)))
     for block in slices(len(rows.y), _BLOCK):
         some = rows.take(block)
-        eta = some.predictor(theta[: len(model.names)], fit.means if fit else ())
+        eta = some.predictor(theta[: model.width], fit.means if fit else ())
         eta += sum(term.variances(each) for term, each in zip(some.groups, fit.variances, strict=True)) if fit else 0
         with np.errstate(divide="ignore"):
             log_risks[block] = np.where(some.y > 0, np.inf, model.family.log_risk_bound(eta) + np.log(some.size))

@@ -9,13 +9,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from scipy import sparse
 
 from cdajax.errors import InputError
 from cdajax.families.base import Derivatives
+from cdajax.models.approximation.averaging import averaged, dispersion_step
+from cdajax.models.approximation.blocks.search import BlockSearch
 from cdajax.models.approximation.elimination import can_factorise, eliminate, find_parents, solve
 from cdajax.models.approximation.laplace import first_guess
 from cdajax.models.approximation.modes import Modes, find_modes, prior_terms
@@ -24,45 +24,27 @@ from cdajax.models.approximation.normal import Approximation
 from cdajax.models.approximation.samples import draw_sample, sample_size
 from cdajax.models.priors.scales import SdPrior
 from cdajax.models.rows import Rows
-from cdajax.runtime.arrays import Leaf, slices
+from cdajax.runtime.arrays import slices
 
 if TYPE_CHECKING:
     from cdajax.models.model import Model
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _MOST_PASSES = 60
 _LONGEST_PULL = 2.0
 _BLOCK = 4096
 _MOST_RESTARTS = 3
 
 
-@jax.jit
-def _averaged(model: "Model", theta: Array, eta: Array, spread: Array) -> tuple[Array, Derivatives, Array, Array]:
-    """Return the negative log posterior without the effects' prior, the rows' derivatives, and the prior's Gaussian."""
-    y, size = model.rows.y, model.rows.size
-
-    def add_node(totals: tuple[Array, Derivatives], node: Leaf) -> tuple[tuple[Array, Derivatives], None]:
-        row = eta + node[0] * spread, y, size, *theta[len(model.names) :]
-        values = model.family.loss(*row), model.family.derivatives(*row)
-        return jax.tree.map(lambda total, value: total + node[1] * value, totals, values), None
-
-    zeros = jnp.zeros_like(eta)
-    nodes = np.column_stack([_NODES, _WEIGHTS / _WEIGHTS.sum()])
-    (losses, derivatives), _ = lax.scan(add_node, (zeros, Derivatives(*[zeros] * 4)), nodes)
-    value = losses.sum() + model.shared_loss(theta) - model.prior.logdensity(theta)
-    return value, derivatives, *model.prior.gaussian(model.prior.mean_precisions(theta))
-
-
 def derivatives_at(model: "Model", theta: np.ndarray, eta: np.ndarray, spread: np.ndarray) -> Derivatives:
     """Return the rows' derivatives, averaged over normal predictors with the means `eta` and the sds `spread`."""
-    return jax.device_get(_averaged(model, theta, eta, spread)[1])
+    return jax.device_get(averaged(model, theta, eta, spread)[1])
 
 
 class _Search:
     """The iteration's state. The effects of all terms are stacked in one vector."""
 
     def __init__(self, model: "Model", theta: np.ndarray) -> None:
-        self.model, self.rows, self.width = jax.device_put(model.bare()), jax.device_get(model.rows), len(model.names)
+        self.model, self.rows, self.width = jax.device_put(model.bare()), jax.device_get(model.rows), model.width
         self.design, self.terms, self.parents = self.rows.design, self.rows.groups, find_parents(self.rows.groups)
         self.factorise = can_factorise(self.terms, self.parents)
         self.matrix = sparse.hstack([term.matrix() for term in self.terms], format="csr")
@@ -89,7 +71,7 @@ class _Search:
 
     def evaluate(self, theta: np.ndarray, means: np.ndarray) -> tuple:
         spread = np.sqrt(self.squares @ self.variances)
-        value, *rest = jax.tree.map(np.asarray, _averaged(self.model, theta, self.predictor(theta, means), spread))
+        value, *rest = jax.tree.map(np.asarray, averaged(self.model, theta, self.predictor(theta, means), spread))
         return value + 0.5 * self.precisions @ means**2, *rest
 
     def level_hessian(self, weights: np.ndarray) -> sparse.csr_array:
@@ -157,11 +139,7 @@ class _Search:
         return np.abs(step / self.log_sd_errors(information)).max()
 
     def dispersion_step(self) -> tuple[float, float]:
-        """Return a Newton step for the log dispersion and its standard error, by finite differences."""
-        unit = np.eye(len(self.theta))[-1]
-        low, middle, high = (self.evaluate(self.theta + h * unit, self.means)[0] for h in (-0.1, 0.0, 0.1))
-        curvature = max((low - 2 * middle + high) / 0.01, 1.0)
-        return float(np.clip((low - high) / 0.2 / curvature, -1, 1)), curvature**-0.5
+        return dispersion_step(lambda theta: self.evaluate(theta, self.means)[0], self.theta)
 
     def run(self, prior: SdPrior | None) -> Approximation:
         """Iterate. Without a `prior`, the standard deviations and the dispersion stay where they are."""
@@ -187,8 +165,7 @@ class _Search:
         cuts = np.flatnonzero(np.diff(self.owner)) + 1
         by_term = (tuple(np.split(values, cuts)) for values in (self.means, self.variances, self.responses))
         errors, eta = self.log_sd_errors(information), self.predictor(self.theta, self.means)
-        modes = _modes(self.model, self.theta, self.scale)
-        return Approximation(self.theta, scale, modes, self.log_sds, errors, *by_term, eta, derivatives)  # type: ignore
+        return Approximation(self.theta, scale, None, self.log_sds, errors, *by_term, eta, derivatives)  # type: ignore
 
 
 def _modes(model: "Model", theta: np.ndarray, scale: np.ndarray) -> Modes:
@@ -211,11 +188,17 @@ def _modes(model: "Model", theta: np.ndarray, scale: np.ndarray) -> Modes:
     return find_modes(expand, prior, center, float(loss), hessian)
 
 
-def _checked(search: _Search, prior: SdPrior | None) -> Approximation:
+def _search(model: "Model", theta: np.ndarray) -> _Search | BlockSearch:
+    return (BlockSearch if model.structures else _Search)(model, theta)
+
+
+def _checked(search: _Search | BlockSearch, prior: SdPrior | None) -> Approximation:
     try:
         with np.errstate(all="ignore"):
             result = search.run(prior)
-        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+            own = slice(search.width)
+            result = result._replace(modes=_modes(search.model, result.theta, result.scale[own, own]))
+        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result._replace(blocks=None))):
             return result
     except np.linalg.LinAlgError:
         pass
@@ -226,10 +209,10 @@ def _fit(model: "Model", theta: np.ndarray) -> Approximation:
     """Fit from `theta`. Where a sample will do, a first one finds the risky rows, and a second one favours them."""
     size = sample_size(model)
     if size is None:
-        return _checked(_Search(model, theta), model.sd_prior)
-    fit = _checked(_Search(replace(model, rows=draw_sample(model, size, theta)), theta), model.sd_prior)
+        return _checked(_search(model, theta), model.sd_prior)
+    fit = _checked(_search(replace(model, rows=draw_sample(model, size, theta)), theta), model.sd_prior)
     sample = draw_sample(model, size, fit.theta, fit)
-    search = _Search(replace(model, rows=sample), fit.theta).resume(fit, fit.log_sds)
+    search = _search(replace(model, rows=sample), fit.theta).resume(fit, fit.hypers)
     return _checked(search, model.sd_prior)._replace(sample=sample)
 
 
@@ -249,9 +232,9 @@ def approximate(model: "Model") -> Approximation:
 
 
 def refit(
-    model: "Model", start: Approximation, theta: np.ndarray, log_sds: np.ndarray, sample: Rows | None = None
+    model: "Model", start: Approximation, theta: np.ndarray, hypers: np.ndarray, sample: Rows | None = None
 ) -> Approximation:
-    """Fit again, on a `sample` or all rows, with the sds held at `log_sds` and the dispersion as in `theta`."""
-    width, data = len(model.names), model if sample is None else replace(model, rows=sample)
-    search = _Search(data, np.concatenate([start.theta[:width], theta[width:]]))
-    return _checked(search.resume(start, log_sds), None)._replace(sample=sample)
+    """Fit again, on a `sample` or all rows, with the `hypers` held and the dispersion as in `theta`."""
+    width, data = model.width, model if sample is None else replace(model, rows=sample)
+    search = _search(data, np.concatenate([start.theta[:width], theta[width:]]))
+    return _checked(search.resume(start, hypers), None)._replace(sample=sample)

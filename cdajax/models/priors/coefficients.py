@@ -82,7 +82,35 @@ class Flat:
     """
 
 
-Prior = Normal | MultivariateNormal | StudentT | Flat
+@dataclass(frozen=True)
+class Horseshoe:
+    """The regularised horseshoe of Piironen and Vehtari (2017), for many columns of which few matter.
+
+    It shrinks most coefficients to almost zero, and leaves the others nearly alone. The intercept keeps its default
+    prior. As in that default, a 0/1 column is taken as it is, and any other in standard deviations.
+
+    Parameters
+    ----------
+    expected
+        A guess at how many coefficients are far from zero. The default is 10, or half of them if that is fewer.
+    slab_scale, slab_df
+        The Student-t prior of those that are.
+    global_scale
+        In place of `expected`: the scale of the half-Cauchy prior on the global scale.
+
+    Examples
+    --------
+    >>> import cdajax
+    >>> prior = cdajax.Horseshoe(expected=10)
+    """
+
+    expected: float | None = None
+    slab_scale: float = 2.0
+    slab_df: float = 4.0
+    global_scale: float | None = None
+
+
+Prior = Normal | MultivariateNormal | StudentT | Flat | Horseshoe
 
 
 class StandardPrior(NamedTuple):

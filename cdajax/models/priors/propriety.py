@@ -7,7 +7,7 @@ As a group's σ grows, each level whose likelihood falls on both sides costs a f
 coefficients that has a flat prior and that those levels can absorb gives one back. The posterior of log σ must fall.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from cdajax.errors import InputError
 from cdajax.models.priors.scales import SdPrior
 from cdajax.models.rows import Rows
 from cdajax.runtime.arrays import host_blocks
-from cdajax.terms import Design, Levels
+from cdajax.terms import Design, Levels, as_term
 from cdajax.terms.scaling import Scaling
 
 _CURE = "or use a proper prior, such as the default."
@@ -92,6 +92,20 @@ def check_proper(
     )
 
 
+def check_flat_columns(
+    rows: Rows, has_trials: bool, matrix: np.ndarray, scaling: Scaling, names: Sequence[str]
+) -> bool:
+    """Do `check_proper` for the coefficients whose rows of the prior's `matrix` are zero, and say if there are any."""
+    design, is_flat = rows.design, ~matrix.any(axis=1)
+    if is_flat.any() and not is_flat.all():
+        free = np.linalg.inv(np.where(is_flat[:, None], scaling.to_user() * scaling.scale[:, None], matrix))[:, is_flat]
+        design, names = Design.of(as_term(design.predictor(free))), np.array(names)[is_flat].tolist()
+        scaling = Scaling(np.zeros(len(names)), np.ones(len(names)), None)
+    if is_flat.any():
+        check_proper(design, rows.y, rows.size, has_trials, scaling, names)
+    return bool(is_flat.any())
+
+
 def _informative_levels(rows: Rows, has_trials: bool, term: Levels) -> np.ndarray:
     index, covariate = term.on_host()
     holds_up, holds_down = rows.y > 0, (rows.y < rows.size) if has_trials else (rows.size > 0)
@@ -108,14 +122,21 @@ def _absorbed_directions(rows: Rows, term: Levels, is_informative: np.ndarray) -
     return int((np.linalg.eigvalsh(within.T @ within) <= 1e-12 * max(len(used), 1)).sum())
 
 
-def check_sds_proper(rows: Rows, has_trials: bool, prior: SdPrior, has_flat_coefficients: bool) -> None:
-    """Raise an error if some σ can grow without bound, alone or with those of the factors it is nested in."""
-    growth, terms = np.asarray(prior.power - 2 * prior.decay), [term.partition() for term in rows.groups]
+def check_sds_proper(
+    rows: Rows, has_trials: bool, prior: SdPrior, has_flat_coefficients: bool, tied: Collection[str] = ()
+) -> None:
+    """Raise an error if some σ can grow without bound, alone or with those of the factors it is nested in.
+
+    The effects of the groups that are `tied` by a structure are not independent, as the argument needs.
+    """
+    groups = [term for term in rows.groups if term.has_scale]
+    growth = np.asarray(prior.power - 2 * prior.decay)
+    terms = [None if term.name in tied else term.partition() for term in groups]
     for position, term in enumerate(terms):
         if growth[position] < 0 and not has_flat_coefficients:
             continue
         if term is None:
-            name = rows.groups[position].name
+            name = groups[position].name
             raise InputError(
                 f"With {name!r}, a flat prior cannot be shown to be safe. Use proper priors, as by default."
             )

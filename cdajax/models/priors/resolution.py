@@ -10,13 +10,15 @@ import numpy as np
 
 from cdajax.errors import InputError
 from cdajax.models.alignment import in_order
+from cdajax.models.priors.by_name import Shares
 from cdajax.models.priors.coefficients import Flat, MultivariateNormal, Normal, Prior, StandardPrior, StudentT
-from cdajax.runtime.arrays import Leaf, is_traced, matmul
+from cdajax.runtime.arrays import Leaf, is_traced, matmul, namespace
 from cdajax.runtime.linear_algebra import cholesky
 from cdajax.terms.scaling import Scaling
 
 _INTERCEPT_SCALE = 10.0
 _SLOPE_SCALE = 2.5
+_NORMAL_DF = 1e12  # for a normal prior beside a Student-t one
 _MOST_ASYMMETRY = 1e-3  # as a correlation; an inverse that was taken in float32 can have this much
 
 
@@ -79,7 +81,7 @@ def stated_prior(prior: Any, to_user: Leaf, names: tuple[str, ...]) -> tuple[Sta
     """Return the prior on the standardised coefficients, and each coefficient's prior in words."""
     count = len(names)
     if isinstance(prior, Flat):
-        return StandardPrior(np.zeros((count, count)), np.zeros(count), None), ["flat"] * count
+        return StandardPrior(np.zeros(to_user.shape), np.zeros(count), None), ["flat"] * count
     if isinstance(prior, MultivariateNormal):
         loc, root = _per_coefficient(prior, "loc", names), _precision_root(prior, names)
         sds = root[0] if is_traced(root) else np.linalg.norm(np.linalg.inv(root), axis=1)
@@ -92,20 +94,35 @@ def stated_prior(prior: Any, to_user: Leaf, names: tuple[str, ...]) -> tuple[Sta
         return StandardPrior(to_user / scale[:, None], -loc / scale, df), texts
     raise InputError(
         f"`prior` is {prior!r}. Use cdajax.Normal(loc, scale), cdajax.MultivariateNormal(loc, precision), "
-        "cdajax.StudentT(df, loc, scale), cdajax.Flat(), or None for the default."
+        "cdajax.StudentT(df, loc, scale), cdajax.Horseshoe(expected), cdajax.Flat(), a dict of these by name, or None "
+        "for the default."
     )
 
 
-def resolve_prior(prior: Prior | None, scaling: Scaling, names: tuple[str, ...]) -> tuple[StandardPrior, list[str]]:
-    """Do `stated_prior`, or return the default."""
-    if is_traced(getattr(prior, "__dict__", ())):
-        raise InputError(
-            "A model is built on the host, from known values. Change its prior with model.given(prior=...)."
-        )
-    if prior is not None:
-        return stated_prior(prior, scaling.to_user(), names)
-    scale = np.where(np.arange(len(names)) == scaling.intercept, _INTERCEPT_SCALE, _SLOPE_SCALE)
+def _default_prior(scaling: Scaling) -> tuple[StandardPrior, list[str]]:
+    count = len(scaling.scale)
+    scale = np.where(np.arange(count) == scaling.intercept, _INTERCEPT_SCALE, _SLOPE_SCALE)
     texts = [f"Normal(0, {value:.3g})" for value in scale / np.abs(scaling.scale)]
-    if scaling.intercept is not None and len(names) > 1:
+    if scaling.intercept is not None and count > 1:
         texts[scaling.intercept] += " at centred predictors"
-    return StandardPrior(np.diag(1 / scale), np.zeros(len(names)), None), texts
+    return StandardPrior(np.diag(1 / scale), np.zeros(count), None), texts
+
+
+def resolve_prior(shares: Shares, scaling: Scaling, names: tuple[str, ...]) -> tuple[StandardPrior, list[str]]:
+    """Do `stated_prior` for each share of the coefficients. The rest get the default."""
+    to_user = scaling.to_user()
+    if len(shares) == 1 and len(shares[0][1]) == len(names):
+        return stated_prior(shares[0][0], to_user, names)
+    default, texts = _default_prior(scaling)
+    parts, sources = [default], np.arange(len(names))
+    for prior, places in shares:
+        stated, own_texts = stated_prior(prior, to_user[places], tuple(names[j] for j in places))
+        sources[places] = sum(len(part.shift) for part in parts) + np.arange(len(places))
+        parts, texts = [*parts, stated], [*texts, *own_texts]
+    xp, df = namespace(parts), None
+    if any(part.df is not None for part in parts):
+        if any(isinstance(prior, Flat) for prior, _ in shares):
+            raise InputError("`prior` has both Flat and StudentT. In place of Flat, give a wide Normal.")
+        df = xp.concatenate([_NORMAL_DF + 0 * part.shift if part.df is None else part.df for part in parts])[sources]
+    matrix, shift = (xp.concatenate([part[k] for part in parts])[sources] for k in range(2))
+    return StandardPrior(matrix, shift, df), [texts[j] for j in sources]

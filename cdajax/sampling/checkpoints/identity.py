@@ -51,7 +51,7 @@ def fingerprint(model: Model) -> str:
     context = model.family.name, model.family.link, model.variable_names, plain_labels(model)
     design, *columns, groups = model.rows
     arrays = columns, model.prior, model.to_user, model.from_user, model.tally, groups, model.sd_prior if groups else ()
-    return digest(arrays, context, design)
+    return digest((arrays, model.structures), context, design)
 
 
 def identify_run(model: Model, settings: Settings) -> dict[str, Any]:
