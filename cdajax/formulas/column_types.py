@@ -1,6 +1,7 @@
 """The type that a column had in the training data, and new columns brought to that type."""
 
 import datetime
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from cdajax.files.cells import MISSING_WORDS
 from cdajax.formulas.recipe import ColumnType
 from cdajax.tables.frames import Places
 from cdajax.tables.levels import LevelFinder, as_number, plain
-from cdajax.tables.times import BadCell, as_durations, as_moments, as_periods, time_kind, wall_clock
+from cdajax.tables.times import BadCell, as_durations, as_moments, as_periods, looks_like_a_date, time_kind, wall_clock
 
 _ANSWERS = {"yes": True, "no": False, "true": True, "false": False}
 _PADDED = r"0[0-9]+|-?[0-9]+\.[0-9]*0"
@@ -35,7 +36,9 @@ def _zone(moment: Any) -> str:
     zone = getattr(moment, "tzinfo", None)
     if zone is None:
         return ""
-    return getattr(zone, "key", None) or getattr(zone, "zone", None) or moment.isoformat()[-6:]
+    # zoneinfo, pytz and dateutil each keep the name elsewhere
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or getattr(zone, "_filename", "")
+    return name.rpartition("zoneinfo/")[2] if name and name != "/etc/localtime" else moment.isoformat()[-6:]
 
 
 def learn_type(series: pd.Series, *, in_expression: bool = False) -> ColumnType:
@@ -47,8 +50,12 @@ def learn_type(series: pd.Series, *, in_expression: bool = False) -> ColumnType:
         padded = texts[texts.str.fullmatch(_PADDED)]
         closed = len(answers) == len(texts) or bool(is_code.all())
         learnt = ColumnType("text", tuple(answers), padded.iloc[0] if len(padded) else None, closed)
-    elif learnt.kind in ("time", "period"):
-        learnt = learnt._replace(unit=series.iloc[0].freqstr if learnt.kind == "period" else _zone(series.iloc[0]))
+        if looks_like_a_date(texts[0]) and not re.search(r"\d:\d.*[-+Z]", texts[0]):
+            learnt = learnt._replace(unit="")
+    elif learnt.kind == "period":
+        learnt = learnt._replace(unit=series.iloc[0].freqstr)
+    elif learnt.kind == "time":
+        learnt = learnt._replace(unit=_zone(as_moments(series).iloc[0]) if _zone(series.iloc[0]) else "")
     if in_expression and isinstance(series.dtype, pd.CategoricalDtype):
         return learnt._replace(categories=series.cat.categories.tolist(), ordered=bool(series.cat.ordered))
     return learnt
@@ -73,9 +80,10 @@ def _to_text(series: pd.Series, learnt: ColumnType, name: str) -> pd.Series:
     meanings = {_ANSWERS[word]: answer for word, answer in spellings.items()}
 
     def text(value: Any) -> str | None:
-        label = str(plain(value))
         if isinstance(value, datetime.date):
-            return label.removesuffix(" 00:00:00")
+            moment = pd.Timestamp(value).tz_localize(None) if learnt.unit == "" else value
+            return str(plain(moment)).removesuffix(" 00:00:00")
+        label = str(plain(value))
         if label in learnt.answers:
             return label
         word = label.lower()

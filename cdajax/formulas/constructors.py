@@ -15,7 +15,7 @@ from cdajax.families import find_family
 from cdajax.families.base import Family
 from cdajax.formulas.recipe import GroupLevels, Recipe, Training, find_sources, row_labels
 from cdajax.models import Model
-from cdajax.models.alignment import check_aligned
+from cdajax.models.alignment import check_aligned, names_of_columns
 from cdajax.models.construction import build_model
 from cdajax.models.groupings import check_groups, group_parts, undetermined_scales
 from cdajax.models.observations import Choice, Source, check_matrix, check_observations, days_of
@@ -93,7 +93,7 @@ def from_arrays(
     terms, labels = ([], {}) if groups is None else check_groups(groups, len(observations.y))
     model = build_model(observations, terms, labels, prior, group_prior)
     levels = {term.name: GroupLevels([labels[term.name]], term.covariate is not None) for term in terms}
-    by_name = hasattr(X, "columns") and tuple(map(str, X.columns)) == observations.names
+    by_name = tuple(map(str, names_of_columns(X) or ())) == observations.names
     sources, in_days = find_sources(columns, observations.given), days_of(exposure) is not None
     recipe = Recipe(observations.names, sources, levels, by_name=by_name, exposure_in_days=in_days)
     if labels:

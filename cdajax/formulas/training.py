@@ -92,7 +92,7 @@ def _check_not_foreign(name: str, columns: set) -> None:
     first, _, rest = name.partition(".")
     if rest in columns and re.fullmatch(r"c|i|ib\w+", first):
         raise InputError(
-            f"The table has no column {name!r}. For Stata's i.{rest} write C({rest}), and for c.{rest} {rest}."
+            f"The table has no column {name!r}. For Stata's i.{rest} write C({rest}), and for c.{rest} write {rest}."
         )
     if first in columns and rest.startswith("dt."):
         raise InputError(

@@ -11,6 +11,12 @@ from cdajax.errors import InputError, suggest
 LINE_INDEX = "file line"  # the name of an index that holds each row's line in its file
 
 
+def names_of_columns(table: Any) -> list | None:
+    """Return those of a pandas, Polars or Arrow table, and None for anything else."""
+    names = getattr(table, "columns", None)
+    return None if names is None else list(table.column_names if hasattr(type(table), "column_names") else names)
+
+
 def index_of(values: Any, axis: int = 0) -> Any:
     """Return the labels along an axis of a pandas or xarray object, and None for anything that has only positions."""
     if axis >= getattr(values, "ndim", 0):
@@ -20,12 +26,16 @@ def index_of(values: Any, axis: int = 0) -> Any:
     return values.axes[axis] if hasattr(values, "iloc") else None
 
 
-def check_aligned(columns: Mapping[str, Any]) -> None:
-    """Require that those of `columns` that have an index all have the same. The keys are what messages call them."""
-    check_indexes({what: index for what, values in columns.items() if (index := index_of(values)) is not None})
+def check_aligned(columns: Mapping[str, Any], index: Any = None) -> None:
+    """Require that those of `columns` that have an index all have the same. The keys are what messages call them.
+
+    If `index` is a pandas index, it is that of the model's rows, and they must have it too.
+    """
+    indexes = {what: own for what, values in columns.items() if (own := index_of(values)) is not None}
+    _check_indexes({"the model's rows": index, **indexes} if hasattr(index, "get_indexer") else indexes)
 
 
-def check_indexes(indexes: Mapping[str, Any]) -> None:
+def _check_indexes(indexes: Mapping[str, Any]) -> None:
     """Require that pandas indexes of one length are equal. Other lengths are left to the checks of shapes."""
     lines = [index for index in indexes.values() if index.name == LINE_INDEX]
     if all(index.is_monotonic_increasing and index.equals(lines[0]) for index in lines):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cdajax.errors import InputError, one_line
+from cdajax.models.alignment import names_of_columns
 from cdajax.models.observations import Source, check_column
 from cdajax.terms import Levels
 
@@ -20,6 +21,8 @@ def is_column(values: Any) -> bool:
 def _check_labels(name: str, values: Any, num_rows: int) -> tuple[np.ndarray, list]:
     import pandas as pd  # loads only for those who use groups
 
+    if type(values).__module__.startswith("pyarrow"):
+        values = values.to_pandas()
     if np.ma.isMaskedArray(values):
         values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
     shape = getattr(values, "shape", (len(values),)) if is_column(values) else ()
@@ -51,8 +54,8 @@ def _check_labels(name: str, values: Any, num_rows: int) -> tuple[np.ndarray, li
 
 def by_name(groups: Any, default: str) -> Mapping:
     """Read the `groups` of `from_arrays` or `predict`: one column of labels, or a dict or a frame of them."""
-    if hasattr(groups, "columns"):
-        return {name: groups[name] for name in groups.columns}
+    if (names := names_of_columns(groups)) is not None:
+        return {name: groups[name] for name in names}
     return groups if isinstance(groups, Mapping) else {default: groups}
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from cdajax.errors import InputError
 from cdajax.families.base import Family
+from cdajax.models.alignment import names_of_columns
 from cdajax.runtime.arrays import host_blocks
 from cdajax.terms import Design, as_term
 
@@ -69,10 +70,11 @@ def real_array(argument: str, values: Any, *, may_be_sparse: bool = False) -> An
 
 def check_matrix(X: Any, names: Sequence[str] | None) -> tuple[Design, tuple[str, ...]]:
     """Return a matrix, a sparse matrix or a frame as a design, with the names of its columns."""
-    if names is None and hasattr(X, "columns"):
-        names = list(X.columns)
-    elif names is not None and hasattr(X, "columns"):
-        own, wanted = list(map(str, X.columns)), list(map(str, names))
+    columns = names_of_columns(X)
+    if names is None:
+        names = columns
+    elif columns is not None:
+        own, wanted = list(map(str, columns)), list(map(str, names))
         if own != wanted and sorted(own) == sorted(wanted):
             raise InputError(f"`names` has the columns of `X` in another order. Pass X[{wanted}], without `names`.")
     X = real_array("X", X, may_be_sparse=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from cdajax.errors import InputError, suggest
-from cdajax.models.alignment import LINE_INDEX, check_aligned
+from cdajax.models.alignment import LINE_INDEX, check_aligned, names_of_columns
 
 _ODD_SPACES = str.maketrans("\u00a0\u202f\u2009", "   ", "\u200b\u200e\u200f\ufeff")
 
@@ -38,10 +38,8 @@ def column_names(frame: Any) -> list[Any]:
     """Return the names of a table's columns."""
     if isinstance(frame, pd.DataFrame | Mapping):
         return list(frame.keys())
-    if hasattr(frame, "get_column"):  # Polars, which need not be installed
-        return list(frame.columns)
-    if hasattr(frame, "column_names") and hasattr(frame, "schema"):  # Arrow
-        return list(frame.column_names)
+    if hasattr(frame, "get_column") or hasattr(frame, "column_names"):  # Polars, which need not be installed, or Arrow
+        return names_of_columns(frame) or []
     raise InputError(
         f"The data must be a pandas, Polars or Arrow table or a dict of arrays, not {type(frame).__name__}. "
         "Read a file into a frame first, and collect a lazy frame."

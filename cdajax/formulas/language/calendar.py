@@ -39,7 +39,9 @@ def in_units(x: Any, units: str) -> Any:
     """Return a duration as a number of `units`."""
     if units not in DAYS_IN:
         raise ValueError(f"there is no unit {units!r}. {suggest(units, DAYS_IN)}")
-    return days_of(x) / DAYS_IN[units]
+    if is_date(x):
+        return days_of(x) / DAYS_IN[units]
+    return shaped_like([x], read_time(x, as_date=False) / from_days(DAYS_IN[units])[()])
 
 
 def _length(units: str, x: Any) -> Any:

@@ -25,6 +25,7 @@ from cdajax.formulas.language.operators import (
     is_number,
     kind_of_time,
     match,
+    on_one_scale,
     unless_failed,
 )
 from cdajax.formulas.language.syntax import Node, callee_of, is_switch, method_of, name_of, names_in, operator_of, spell
@@ -54,9 +55,9 @@ class Evaluator(ABC):
         if isinstance(value, Term):
             self._finite(value.entries()[1], node)
             return value
-        return self._variable(
-            node, in_days(value) if time_kind(value) == "duration" and value.dtype != "category" else value
-        )
+        if isinstance(value, pd.Series) and value.dtype != "category" and time_kind(value) == "duration":
+            value = in_days(value)
+        return self._variable(node, value)
 
     @abstractmethod
     def group_levels(self, name: str, factors: list[pd.Categorical], is_slope: bool) -> tuple[np.ndarray, int, list]:
@@ -234,7 +235,8 @@ class Evaluator(ABC):
     def _call(self, node: Node) -> Any:
         column, method = method_of(node)
         if column is not None and column in self.columns:
-            return getattr(self.columns[column], method)()
+            own = self.columns[column]
+            return getattr(on_one_scale([own])[0] if is_date(own) else own, method)()
         name = str(callee_of(node))
         function = self._function(name)
         positional = [argument for argument in node.args if not isinstance(argument, Assign)]
@@ -258,7 +260,13 @@ class Evaluator(ABC):
                 raise ValueError(f"the first argument of {name} must be a column")
             self._finite(arguments[0], positional[0])  # one bad value would spread to every row
             return self._transform(node, function, arguments, keywords)
-        if function is OF_NUMBERS.get(name) and positional:
+        if function is BUILT_IN["c"]:  # a constant array is spliced in, and one with a value for each row is not
+            is_constant = [spell(item) in self.memory.constants for item in positional]
+            arguments = [
+                own.tolist() if constant and isinstance(own, np.ndarray) else own
+                for own, constant in zip(arguments, is_constant, strict=True)
+            ]
+        elif function is OF_NUMBERS.get(name) and positional:
             arguments[0] = self._real(arguments[0], positional[0])
         elif function is CONVERSIONS.get(name) and positional and not kind_of_time(arguments[0]):
             _check_has_numbers(arguments[0], positional[0])

@@ -41,19 +41,6 @@ class Formula:
         """Return the names that the formula reads, each once."""
         return list(dict.fromkeys(name for node in self.expressions() for name in names_in(node)))
 
-    def label_names(self) -> set[str]:
-        """Return the names that the formula reads only as labels: g in (1|g), or in C(g)."""
-        groupings = {label for _, factor in self.groups.values() for label in factor}
-        others = {label for term in (*self.terms, *(slope for slope, _ in self.groups.values())) for label in term}
-        only_groupings = [self.variables[label] for label in groupings - others]
-        labels: set[str] = set()
-        numbers: set[str] = set()
-        for node in self.expressions():
-            is_factor = callee_of(node) in ("C", "factor", "as.factor") and len(node.args) == 1
-            is_label = name_of(node.args[0]) if is_factor else name_of(node) and any(node is g for g in only_groupings)
-            (labels if is_label else numbers).update(names_in(node))
-        return labels - numbers
-
 
 def parse_formula(text: str) -> Formula:
     """Parse `text`, or raise an `InputError` that gives the supported spelling."""

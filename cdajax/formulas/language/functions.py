@@ -40,9 +40,13 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
         raise ValueError("the test must be true or false, as in ifelse(x == 'yes', 1, 0)")
     yes, no = (pd.Series(own.labels) if isinstance(own, Factor) else own for own in (yes, no))
     if time_kind(yes) or time_kind(no):
-        yes, no = on_one_scale([yes, no])
-    chosen = np.where(test, yes, no)
-    return pd.Series(chosen).mask(pd.isna(np.asarray(test))) if np.any(pd.isna(test)) else chosen
+        rows = pd.RangeIndex(max(map(np.size, (test, yes, no))))
+        yes, no = (pd.Series(own, rows) for own in on_one_scale([yes, no]))
+        common = "ns" if "ns" in (yes.dt.unit, no.dt.unit) else "us"
+        chosen = yes.dt.as_unit(common).where(pd.Series(test, rows) != 0, no.dt.as_unit(common))
+        return chosen.mask(pd.Series(pd.isna(test), rows))
+    values = np.where(test, yes, no)
+    return pd.Series(values).mask(pd.isna(np.asarray(test))) if np.any(pd.isna(test)) else values
 
 
 def _extreme(pick: np.ufunc, *values: Any, na_rm: bool = False) -> Any:
@@ -50,8 +54,7 @@ def _extreme(pick: np.ufunc, *values: Any, na_rm: bool = False) -> Any:
         return reduce(pick, values)
     if not any(is_date(value) or time_kind(value) for value in values):
         raise ValueError("it takes numbers, dates or durations. For numbers stored as text, write as.numeric(x)")
-    is_ahead = np.less_equal if pick is np.minimum else np.greater_equal
-    return reduce(lambda a, b: as_column(_ifelse(is_ahead(a, b), a, b)), on_one_scale(values))
+    return reduce(lambda a, b: _ifelse(a <= b if pick is np.minimum else a >= b, a, b), on_one_scale(values))
 
 
 def _summary(method: str, x: Any, *others: Any, na_rm: bool = False) -> Any:
@@ -72,8 +75,7 @@ def sequence(start: Any, to: Any, by: Any = None, length_out: Any = None) -> lis
 
 
 def _concatenate(*items: Any) -> list:
-    is_nested = [isinstance(item, list) or (isinstance(item, np.ndarray) and item.ndim == 1) for item in items]
-    return [each for item, nested in zip(items, is_nested, strict=True) for each in (list(item) if nested else [item])]
+    return [each for item in items for each in (item if isinstance(item, list) else [item])]
 
 
 # The first argument of each is read as numbers, as all those of a ufunc are.
@@ -89,6 +91,8 @@ CONVERSIONS: dict[str, Callable] = {
     **dict.fromkeys(("as.numeric", "as.double"), _as_numeric),
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
 }
+
+SUMMARIES = ("mean", "median", "sd", "var", "min", "max", "sum", "quantile", "c", "seq")  # with no value for each row
 
 # These win over the caller's functions.
 RESERVED: dict[str, Any] = {

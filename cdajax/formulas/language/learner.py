@@ -18,8 +18,8 @@ from cdajax.formulas.json_form import is_storable
 from cdajax.formulas.language.calendar import CALENDAR
 from cdajax.formulas.language.evaluator import Evaluator
 from cdajax.formulas.language.factors import CONTRASTS, FACTORS, Factor
-from cdajax.formulas.language.functions import BUILT_IN, CONVERSIONS, INSTEAD, NUMPY, OF_NUMBERS, RESERVED
-from cdajax.formulas.language.operators import is_date, is_number
+from cdajax.formulas.language.functions import BUILT_IN, CONVERSIONS, INSTEAD, NUMPY, OF_NUMBERS, RESERVED, SUMMARIES
+from cdajax.formulas.language.operators import is_date
 from cdajax.formulas.language.syntax import CONSTANTS, Node, callee_of, names_in, spell
 from cdajax.formulas.language.transforms import BASES, BinaryCoding, Cut, check_basis
 from cdajax.formulas.recipe import Fitted, GroupLevels, Memory
@@ -37,6 +37,7 @@ _NEVER_TRIED = (
     *CONVERSIONS.values(),
     OF_NUMBERS["log"],
     BUILT_IN["I"],
+    BUILT_IN["seq"],
     BUILT_IN["c"],
 )
 
@@ -96,7 +97,8 @@ class Learner(Evaluator):
         return name in self.namespace or name.split(".")[0] in self.namespace
 
     def _value(self, name: str) -> Any:
-        if name in ("TRUE", "FALSE") or (name in CONSTANTS and not is_number(self.namespace.get(name))):
+        own = self.namespace.get(name)
+        if name in ("TRUE", "FALSE") or (name in CONSTANTS and (own is None or not is_storable(own))):
             return CONSTANTS[name]
         if not self._is_callers(name):
             if name in CONTRASTS:
@@ -131,10 +133,9 @@ class Learner(Evaluator):
         own = self.namespace.get(name)
         if name in RESERVED or name in self._unfit or not callable(own):
             return False
-        if inspect.isclass(own) and not hasattr(own, "__stateful_transform__"):
-            return False
-        is_standard = str(getattr(own, "__module__", "")).split(".")[0] in sys.stdlib_module_names
-        is_standard &= inspect.isroutine(own)
+        module = str(getattr(own, "__module__", "")).split(".")[0]
+        is_written_here = module == "builtins" and inspect.isfunction(own)  # as in code that `exec` ran
+        is_standard = module in sys.stdlib_module_names and inspect.isroutine(own) and not is_written_here
         return not (is_standard or (isinstance(own, np.ufunc) and own is getattr(np, name, None)))
 
     def _instead_of(self, name: str) -> str:
@@ -150,7 +151,10 @@ class Learner(Evaluator):
     def _call_theirs_or_ours(self, node: Node, name: str) -> Any:
         """Only calling it tells whether the caller's `log` is a logarithm or writes a message."""
         try:
-            if (value := super()._call(node)) is not None:
+            value = super()._call(node)
+            if self._has_rows(value) or (name in SUMMARIES and value is not None):
+                return value
+            if value is not None and not any(own in self.columns for own in names_in(node)):
                 return value
         except InputError:
             raise
@@ -193,8 +197,6 @@ class Learner(Evaluator):
 
     def _apply(self, node: Node, function: Callable, arguments: list, keywords: dict[str, Any]) -> Any:
         value = super()._apply(node, function, arguments, keywords)
-        if value is None:
-            return value
         is_in_doubt = self._has_rows(value) and not any(function is known for known in _NEVER_TRIED)
         if is_in_doubt and not self._is_row_wise(function, arguments, keywords, value):
             self.memory.obstacles[spell(node)] = "gives each row a value that depends on the other rows"

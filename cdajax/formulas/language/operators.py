@@ -79,12 +79,15 @@ def read_time(value: Any, *, as_date: bool) -> pd.Series:
     """Return a column or a constant as datetime64, or else as timedelta64."""
     column = as_column(value)
     try:
-        return as_moments(column) if as_date else as_durations(column)
+        times = as_moments(column) if as_date else as_durations(column)
     except BadCell as error:
         if not np.ndim(value):
             raise ValueError(str(error)) from None
         cure = f". Correct it, or give the order of the parts, as in as.Date({column.name or 'x'}, '%m/%d/%Y')"
         raise BadCell(error.value, error.row, error.reason + cure * as_date) from None
+    if as_date and times.dt.tz is not None and np.ndim(value) and not time_kind(value):
+        return times.dt.tz_convert("UTC")  # the offsets in text may differ from one set of rows to the next
+    return times
 
 
 def on_one_scale(values: Sequence[Any]) -> list[Any]:
