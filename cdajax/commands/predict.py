@@ -73,7 +73,6 @@ def predict(
 
     if rows.count < len(frame):
         warnings.warn(f"Left out {len(frame) - rows.count:,} rows with missing values.", stacklevel=1)
-    for name, level in predictor.unseen.items():
-        example = ":".join(map(str, level))
-        print(printable(f"{name!r} has new levels, such as {example!r}. Their effects were drawn from sd_{name}."))
+    for sentence in predictor.about_new_groups(rows.count):
+        print(sentence)
     print(printable(f"Wrote {rows.count:,} rows to {out}"))

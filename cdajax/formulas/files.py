@@ -13,6 +13,7 @@ from cdajax.files.cells.missing import WRITTEN_WORDS
 from cdajax.files.reader import read_file
 from cdajax.formulas.arrays import group_columns
 from cdajax.formulas.language.formula import Formula, parse_formula
+from cdajax.formulas.language.syntax import CONSTANTS
 from cdajax.formulas.new_table import resolve_sources, table_columns
 from cdajax.formulas.noted import column_uses
 from cdajax.formulas.recipe import Recipe
@@ -34,7 +35,7 @@ def read_model_table(
 ) -> pd.DataFrame:
     """Return the columns that a model needs. `options` are `read_table`'s."""
     # A name in the caller's scope may or may not be a column too, and only the header can tell.
-    is_clear = not any(name.split(".")[0] in namespace for name in parsed.names())
+    is_clear = not any(name.split(".")[0] in namespace or name in CONSTANTS for name in parsed.names())
     wanted = used_columns(parsed, columns) if is_clear else None
     return read_file(path, wanted, Expected(_label_columns(parsed)), **options)[0]
 
