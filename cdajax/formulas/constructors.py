@@ -20,7 +20,8 @@ from cdajax.models.construction import build_model
 from cdajax.models.groupings import check_groups, group_parts, undetermined_scales
 from cdajax.models.observations import Choice, Source, check_matrix, check_observations, days_of
 from cdajax.models.priors.coefficients import Prior
-from cdajax.models.priors.scales import GroupPrior
+from cdajax.models.priors.scales import LKJ, GroupPrior
+from cdajax.models.shrinkage import has_horseshoe
 from cdajax.options import Modelling
 
 _DEFAULT_FAMILY = Modelling().family
@@ -37,7 +38,7 @@ def from_arrays(
     offset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     groups: Any = None,
-    prior: Prior | None = None,
+    prior: Prior | Mapping[str, Prior | GroupPrior] | None = None,
     group_prior: GroupPrior | Mapping[str, GroupPrior] | None = None,
     names: Sequence[str] | None = None,
 ) -> Model:
@@ -64,8 +65,9 @@ def from_arrays(
         columns, by name. Each adds a random intercept. A dict's value may be a tuple ``(labels, x)``, for a random
         slope on x. A lone column without a name is called ``"group"``.
     prior
-        `Normal`, `StudentT` or `Flat`. The default is N(0, 10²) on the intercept at centred predictors, N(0, 2.5²) on
-        0/1 columns and N(0, (2.5/sd)²) on the others.
+        `Normal`, `MultivariateNormal`, `StudentT`, `Horseshoe` or `Flat`, or a dict of these by the name of a
+        coefficient or a term. The default is N(0, 10²) on the intercept at centred predictors, N(0, 2.5²) on 0/1
+        columns and N(0, (2.5/sd)²) on the others. Those that a dict leaves out keep it.
     group_prior
         On the groups' standard deviations: `HalfStudentT`, `FlatVariance`, or a dict of these by group. The default is
         half-t(3, 0, 2.5).
@@ -89,7 +91,7 @@ def from_arrays(
     chosen = _choose_family(family, link)
     columns = {"trials": trials, "weights": weights, "offset": offset, "exposure": exposure}
     check_aligned({f"`{name}`": values for name, values in {"X": X, "y": y, **columns}.items()} | group_parts(groups))
-    observations = check_observations(*check_matrix(X, names), y, columns, chosen, Source())
+    observations = check_observations(*check_matrix(X, names, has_horseshoe(prior)), y, columns, chosen, Source())
     terms, labels = ([], {}) if groups is None else check_groups(groups, len(observations.y))
     model = build_model(observations, terms, labels, prior, group_prior)
     levels = {term.name: GroupLevels([labels[term.name]], term.covariate is not None) for term in terms}
@@ -113,8 +115,9 @@ def from_formula(
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     exposure: str | ArrayLike | None = None,
-    prior: Prior | None = None,
+    prior: Prior | Mapping[str, Prior | GroupPrior] | None = None,
     group_prior: GroupPrior | Mapping[str, GroupPrior] | None = None,
+    correlation_prior: LKJ | None = None,
     drop_missing: bool = False,
     namespace: Mapping[str, Any] | None = None,
 ) -> Model:
@@ -123,12 +126,16 @@ def from_formula(
     Parameters
     ----------
     formula
-        As in lme4 and Bambi. It is code: it can call NumPy as ``np``, and the functions in the caller's scope.
+        As in lme4 and Bambi, with ``s(x)`` for a smooth, ``rw1(t)``, ``rw2(t)`` and ``ar1(t)`` for time, and
+        ``bym2(area, graph)`` for areas. It is code: it can call NumPy as ``np``, and the functions in the
+        caller's scope.
     frame
         A pandas or Polars frame, a dict of columns, or the path of a file for `read_table`. A large Parquet file is
         read in blocks.
     family, link, trials, weights, offset, exposure, prior, group_prior
         As in `from_arrays`; a string names a column.
+    correlation_prior
+        On the correlations of every term such as ``(1 + x|g)``. The default is ``LKJ(1)``.
     drop_missing
         Leave out the rows with a missing value in a column that is used. By default they are an error.
     namespace
@@ -154,13 +161,13 @@ def from_formula(
     is_file = isinstance(frame, str | os.PathLike)
     read = read_training_file if is_file else read_training
     inputs, recipe = read(formula, frame, columns=columns, drop_missing=drop_missing, namespace=namespace)
-    design, names, groups, levels, y, arrays, place = inputs
+    design, names, groups, levels, y, arrays, place, structures, _ = inputs
     if not names:
         raise InputError("A formula with group terms needs a fixed effect too. Keep the intercept: remove the 0 or -1.")
     named = {key: value for key, value in columns.items() if isinstance(value, str)}
-    source = Source(named | {"y": spell(parse_formula(formula).response)}, place)
+    source = Source(named | {"y": spell(parse_formula(formula, recipe.memory.borrowed).response)}, place)
     observations = check_observations(design, names, y, arrays, chosen, source)
-    model = build_model(observations, groups, levels, prior, group_prior)
+    model = build_model(observations, groups, levels, prior, group_prior, structures, correlation_prior)
     labels = place.table_index if is_file else row_labels(frame)
     if place.kept is not None:
         labels = place.kept if labels is None else labels[place.kept]

@@ -67,7 +67,7 @@ def read_new_table(
     On its own, a file in which a column of labels happens to hold only 1.10, TRUE or NA would get another type.
     """
     wanted, texts = _columns(recipe, given, parts)
-    labels = _label_columns(parse_formula(recipe.formula)) if recipe.formula else set()
+    labels = _label_columns(parse_formula(recipe.formula, recipe.memory.borrowed)) if recipe.formula else set()
     known = dict.fromkeys(set(ids) - set(wanted), WRITTEN_WORDS) | {own: _known_labels(recipe, own) for own in texts}
     frame, cells = read_file(path, {*wanted, *ids}, Expected(labels, known), **options)
     notes, written = notes_of(frame), {}

@@ -10,15 +10,17 @@ import pandas as pd
 from cdajax.errors import InputError
 from cdajax.formulas.codings import choose_codings, left_out_by_r
 from cdajax.formulas.contrasts import Variable, fixed_design
+from cdajax.formulas.group_terms import correlate, group_terms
 from cdajax.formulas.language.evaluator import Evaluator
 from cdajax.formulas.language.factors import Factor, logical_factor
 from cdajax.formulas.language.formula import Formula
 from cdajax.formulas.recipe import is_scalar
 from cdajax.models.observations import days_of
+from cdajax.models.structures import Structure
 from cdajax.tables.frames import Places, as_series, complete_rows
 from cdajax.tables.times import time_kind
-from cdajax.tables.values import as_numbers, check_finite
-from cdajax.terms import Design, Levels, Term
+from cdajax.tables.values import as_numbers
+from cdajax.terms import Design, Term
 
 
 class Inputs(NamedTuple):
@@ -35,6 +37,9 @@ class Inputs(NamedTuple):
         The outcome, if it was asked for, and any trials, weights, offset and exposure, all of shape (n,).
     place
         Names a row as the user knows it, and knows which of the table's rows were kept.
+    structures, notices
+        For training rows, the priors of the groups whose effects are not independent. For new ones, by field, what the
+        user should know of how it treated them.
     """
 
     design: Design
@@ -44,6 +49,8 @@ class Inputs(NamedTuple):
     y: Any
     columns: dict[str, np.ndarray]
     place: Places
+    structures: tuple[Structure, ...] = ()
+    notices: Mapping[str, str] = {}
 
 
 def complete_data(
@@ -88,11 +95,14 @@ def assemble(parsed: Formula, evaluator: Evaluator, given: Mapping[str, np.ndarr
         columns["offset"] = columns.get("offset", 0) + evaluator.numbers(node)
 
     groups: list[Term] = []
-    levels = {}
-    for name, (slope, factor) in parsed.groups.items():
-        factors = [evaluator.labels(parsed.variables[label]) for label in factor]
-        codes, count, levels[name] = evaluator.group_levels(name, factors, bool(slope))
-        groups.append(Levels(codes, _slope_values(parsed, name, evaluator), count=count, name=name, has_scale=True))
+    levels: dict[str, list] = {}
+    for bar in parsed.bars:
+        own = list(group_terms(parsed, bar, evaluator))
+        groups, levels = groups + [term for term, _ in own], levels | {term.name: labels for term, labels in own}
+        if bar.is_correlated and len(own) > 1 and evaluator.expects_every_level:
+            prior = correlate(bar, [term for term, _ in own], list(evaluator.memory.correlated))
+            evaluator.memory.correlated[prior.name] = list(prior.terms)
+            evaluator.structures.append(prior)
     labels = dict.fromkeys(label for product in parsed.terms for label in product)
     values = {label: evaluator.predictor(parsed.variables[label]) for label in labels}
     for name, value in values.items():
@@ -102,7 +112,16 @@ def assemble(parsed: Formula, evaluator: Evaluator, given: Mapping[str, np.ndarr
             groups.append(replace(value, name=name))
             levels[name], parsed = value.labels(), replace(parsed, terms=[p for p in parsed.terms if p != (name,)])
     design, names = _fixed_part(parsed, values, evaluator)
-    return Inputs(design, names, tuple(groups), levels, y, columns, evaluator.places)
+    notices = {}
+    for name, call in parsed.fields.items():
+        known = len(evaluator.structures)
+        term, unseen, notices[name] = evaluator.field(name, call)
+        levels[name] = evaluator.memory.fields[name].labels() if evaluator.structures[known:] else unseen
+        # A field may be the sum of several parts, which are all laid out alike.
+        parts = [part for prior in evaluator.structures[known:] for part in prior.terms if part != name]
+        groups += [term, *(replace(term, name=part, has_scale=False) for part in parts)]
+    extras = tuple(evaluator.structures), {name: text for name, text in notices.items() if text}
+    return Inputs(design, names, tuple(groups), levels, y, columns, evaluator.places, *extras)
 
 
 def _fixed_part(parsed: Formula, values: dict[str, Variable], evaluator: Evaluator) -> tuple[Design, tuple[str, ...]]:
@@ -117,20 +136,3 @@ def _fixed_part(parsed: Formula, values: dict[str, Variable], evaluator: Evaluat
             f"level of a factor comes first. Unless you mean that, add {simpler} to the formula."
         )
     return fixed_design(choose_codings(parsed.terms, set(factors), left_out), values, len(evaluator.places))
-
-
-def _slope_values(parsed: Formula, name: str, evaluator: Evaluator) -> np.ndarray | None:
-    """Return what multiplies the effects of the group term `name`, or None if they are intercepts."""
-    slope, factor = parsed.groups[name]
-    grouping, covariate = ":".join(factor), None
-    for label in slope:
-        value = evaluator.predictor(parsed.variables[label])
-        if not isinstance(value, np.ndarray) or value.ndim > 1:
-            raise InputError(
-                f"A group slope must be one numeric column, and {label!r} is not. For a factor, write "
-                f"(1|{grouping}:{label}), or a slope on one level, as in (0 + I(x == 'level')|{grouping})."
-            )
-        with np.errstate(all="ignore"):
-            covariate = value.copy() if covariate is None else covariate * value
-        check_finite(covariate, name, evaluator.places)
-    return covariate

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy  # its modules load on first use
 
+from cdajax.formulas.fields import FIELDS, Field
 from cdajax.formulas.recipe import ColumnType, Fitted, GroupLevels, LeftOut, Memory, Recipe
 from cdajax.tables.levels import plain
 
@@ -86,6 +87,14 @@ def _levels(levels: list | None) -> list | None:
     return None if levels is None else list(map(plain, levels))
 
 
+def _write_field(field: Field) -> dict[str, Any]:
+    def stored(value: Any) -> Any:
+        return list(map(stored, value)) if isinstance(value, list) else None if value is None else plain(value)
+
+    kind = next(name for name, kind in FIELDS.items() if kind is type(field))
+    return {"kind": kind, "settings": {name: stored(value) for name, value in vars(field).items()}}
+
+
 def write_recipe(recipe: Recipe) -> dict[str, Any]:
     """Return all of `recipe` but the training rows and the caller's functions."""
     memory = recipe.memory
@@ -112,6 +121,8 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
         "constants": {label: encode(value) for label, value in memory.constants.items()},
         "borrowed": sorted(memory.borrowed),
         "obstacles": memory.obstacles | unstored,
+        "fields": list(map(_write_field, memory.fields.values())),
+        "correlated": memory.correlated,
         "logicals": sorted(memory.logicals),
         "codes_as_r": memory.codes_as_r,
         "exposure_in_days": recipe.exposure_in_days,
@@ -131,6 +142,8 @@ def read_recipe(stored: dict[str, Any], namespace: dict[str, Any]) -> Recipe:
         constants={label: decode(value) for label, value in stored["constants"].items()},
         borrowed={name: namespace.get(name) for name in stored["borrowed"]},
         obstacles=dict(stored["obstacles"]),
+        fields={own["settings"]["name"]: FIELDS[own["kind"]](**own["settings"]) for own in stored.get("fields", ())},
+        correlated=stored.get("correlated", {}),
         logicals=set(stored.get("logicals", ())),  # format 1 has neither, and keeps the columns that it was fitted with
         codes_as_r=stored.get("codes_as_r", False),
     )

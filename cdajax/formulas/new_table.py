@@ -44,13 +44,17 @@ def check_exposure_unit(recipe: Recipe, data: Mapping[str, pd.Series], sources: 
 
 def _wanted_formula(recipe: Recipe, sources: Mapping[str, Any], parts: Collection[str]) -> Formula:
     """Return the formula without what is not wanted, so that its columns need not be there."""
-    parsed = parse_formula(str(recipe.formula))
+    parsed = parse_formula(str(recipe.formula), recipe.memory.borrowed)
     if "trials" not in parts or "trials" in sources:
         parsed = replace(parsed, trials=None, failures=None)
     if parsed.failures is None:  # cbind needs the outcome for its trials
         parsed = replace(parsed, response=None)
-    made = {(name,) for name in recipe.groups.keys() - parsed.groups.keys()}  # terms with a scale that functions make
-    return parsed if "groups" in parts else replace(parsed, groups={}, terms=[p for p in parsed.terms if p not in made])
+    if "groups" in parts:
+        return parsed
+    grouped = {(":".join(bar.factor),) for bar in parsed.bars}
+    made = {(name,) for name in recipe.groups} - grouped  # terms with a scale that functions make
+    fields = {name: call for name, call in parsed.fields.items() if not call.kind.is_group_effect}
+    return replace(parsed, bars=[], fields=fields, terms=[term for term in parsed.terms if term not in made])
 
 
 def table_columns(recipe: Recipe, given: Mapping[str, Any], parts: Collection[str]) -> list[str]:
@@ -89,7 +93,7 @@ class NewTable:
             data[name] = conform(data[name], recipe.memory.columns[name], name, places)
         self._data, self.places, self._given = complete_data(data, places, sources, drop_missing)
         check_exposure_unit(recipe, self._data, sources)
-        self._finders = {name: LevelFinder(recipe.groups[name].levels) for name in self._parsed.groups}
+        self._finders = {name: LevelFinder(own.levels) for name, own in recipe.groups.items() if self._parsed.bars}
 
     def block(self, rows: slice) -> Inputs:
         data = {name: column.iloc[rows].reset_index(drop=True) for name, column in self._data.items()}

@@ -21,6 +21,7 @@ from cdajax.files.formats.parquet import Parquet
 from cdajax.files.reader import as_frame, open_parquet, reading_errors
 from cdajax.formulas.files import read_model_table, used_columns
 from cdajax.formulas.inputs import Inputs
+from cdajax.formulas.language.field_calls import fields_replaced
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.syntax import names_in
 from cdajax.formulas.recipe import LeftOut, Memory, Recipe
@@ -46,7 +47,7 @@ def _joined(first: pd.DataFrame | None, block: pd.DataFrame) -> pd.DataFrame:
 
 
 def _grouping_columns(parsed: Formula, names: set[str]) -> list[list[str]]:
-    factors = dict.fromkeys(factor for _, factor in parsed.groups.values())
+    factors = dict.fromkeys(bar.factor for bar in parsed.bars)
     used = [{name for label in factor for name in names_in(parsed.variables[label])} for factor in factors]
     return [sorted(each & names) for each in used]
 
@@ -73,9 +74,11 @@ def _is_row_by_row(memory: Memory, namespace: Mapping[str, Any]) -> bool:
     return not (memory.transforms or memory.obstacles or memory.constants.keys() - namespace.keys())
 
 
-def _stream(formula: str, file: Parquet, names: dict[str, str], **keywords: Any) -> tuple[Inputs, Recipe] | None:
+def _stream(
+    formula: str, parsed: Formula, file: Parquet, names: dict[str, str], **keywords: Any
+) -> tuple[Inputs, Recipe] | None:
     num_rows, missing = file.num_rows, Counter[str]()
-    exemplars = _find_exemplars(file, names, _grouping_columns(parse_formula(formula), set(names)))
+    exemplars = _find_exemplars(file, names, _grouping_columns(parsed, set(names)))
     if exemplars is None:
         return None
     first, recipe = read_training(formula, exemplars, **keywords)
@@ -102,19 +105,25 @@ def _stream(formula: str, file: Parquet, names: dict[str, str], **keywords: Any)
 
     design, groups, y, columns = map_rows(lambda array: array[:filled], whole)
     place = Places(pd.RangeIndex(num_rows), None if filled == num_rows else np.flatnonzero(is_kept))
-    return Inputs(design, first.names, groups, first.levels, y, columns, place), replace(
+    return Inputs(design, first.names, groups, first.levels, y, columns, place, first.structures), replace(
         recipe, left_out=LeftOut(num_rows - filled, dict(missing))
     )
 
 
 def read_training_file(formula: str, frame: Any, **keywords: Any) -> tuple[Inputs, Recipe]:
     """Return what `read_training` gives for the table in the file `frame`."""
-    path, parsed, columns = Path(frame).expanduser(), parse_formula(formula), keywords["columns"]
+    path, columns = Path(frame).expanduser(), keywords["columns"]
+    parsed = parse_formula(formula, fields_replaced(keywords["namespace"]))
     with reading_errors(frame):
         file = open_parquet(path)
-    if file and file.num_rows > BLOCK_ROWS and not any(np.ndim(value) for value in columns.values()):
+    if (
+        file
+        and file.num_rows > BLOCK_ROWS
+        and not parsed.fields
+        and not any(np.ndim(value) for value in columns.values())
+    ):
         with suppress(InputError), reading_errors(frame):
             names, _ = file.choose(sorted(used_columns(parsed, columns) & file.names))
-            if names and (found := _stream(formula, file, names, **keywords)):
+            if names and (found := _stream(formula, parsed, file, names, **keywords)):
                 return found
     return read_training(formula, read_model_table(path, parsed, columns, keywords["namespace"]), **keywords)

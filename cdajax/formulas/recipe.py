@@ -1,9 +1,12 @@
 """What a model remembers of its training data, so that new data become the same columns."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from cdajax.formulas.fields import Field
 
 
 class ColumnType(NamedTuple):
@@ -52,6 +55,8 @@ class Memory:
         The caller's numbers, and summaries of the training data such as ``np.mean(x)``.
     borrowed
         The caller's functions and other objects. A saved fit has only their names, and None for each.
+    fields, correlated
+        What each call such as ``s(x)`` learnt, and the group terms behind each correlation matrix.
     obstacles
         The expressions that cannot be repeated on other rows, and why.
     logicals
@@ -66,6 +71,8 @@ class Memory:
     constants: dict[str, Any] = field(default_factory=dict)
     borrowed: dict[str, Any] = field(default_factory=dict)
     obstacles: dict[str, str] = field(default_factory=dict)
+    fields: dict[str, "Field"] = field(default_factory=dict)
+    correlated: dict[str, list[str]] = field(default_factory=dict)
     logicals: set[str] = field(default_factory=set)
     codes_as_r: bool = True
 

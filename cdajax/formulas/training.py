@@ -12,6 +12,7 @@ import pandas as pd
 from cdajax.errors import InputError
 from cdajax.formulas.column_types import learn_type
 from cdajax.formulas.inputs import Inputs, assemble, complete_data, has_durations
+from cdajax.formulas.language.field_calls import fields_replaced
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.learner import Learner
 from cdajax.formulas.language.syntax import CONSTANTS, name_of, names_in
@@ -35,7 +36,7 @@ def read_training(
     >>> inputs.names, inputs.y
     (('Intercept', 'x', 'g[b]'), array([0., 1., 0.]))
     """
-    parsed = parse_formula(formula)
+    parsed = parse_formula(formula, fields_replaced(namespace))
     taken, all_places = _take_columns(parsed, as_used(frame, parsed, columns), columns, namespace)
     data, places, given = complete_data(taken, all_places, columns, drop_missing)
     learner = Learner(data, places, namespace)

@@ -58,9 +58,12 @@ def predicted_blocks(
         return means * trials[:, None] if kind == "expected" and trials is not None else means
 
     for chunk in chunks:
-        whole, unseen = rows.block(chunk)
+        whole = rows.block(chunk)
         for part in slices(chunk.stop - chunk.start, step):
-            yield slice(chunk.start + part.start, chunk.start + part.stop), evaluate(Block(whole.take(part), unseen))
+            yield (
+                slice(chunk.start + part.start, chunk.start + part.stop),
+                evaluate(whole._replace(rows=whole.rows.take(part))),
+            )
     if predictor.approximated:
         warnings.warn(
             f"These predictions are approximate: `keep` left out {', '.join(sorted(predictor.approximated))}, so each "
@@ -125,7 +128,7 @@ def predict(
     groups
         For a mixed model from `from_arrays`: the new rows' groups, in the same form.
     group_effects
-        With False, every group effect is zero, and the groups need not be given.
+        With False, the effects of groups, times and areas are zero, and their columns need not be given. Smooths stay.
     drop_missing
         Leave out the rows with a missing value in a column that is used. By default they are an error.
     seed

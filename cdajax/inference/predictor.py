@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +23,13 @@ _TRANSPOSED_BYTES = 2**27
 class Block(NamedTuple):
     """Rows to predict for. Their `size` is the trials or None, and their offset includes a log exposure that may be −∞.
 
-    `unseen` holds each group's levels that the training data did not have. They follow the known ones.
+    `unseen` holds each group's levels that the training data did not have. They follow the known ones. `notices`
+    say how fields treated rows beyond the training data.
     """
 
     rows: Rows
     unseen: Mapping[str, list] = {}
+    notices: Mapping[str, str] = {}
 
 
 def generator(seed: int, *purpose: Any) -> np.random.Generator:
@@ -69,6 +71,7 @@ class Predictor:
         self.unseen: dict[str, tuple] = {}
         self.unseen_rows: Counter[str] = Counter()
         self.rows_in_new_groups = 0
+        self.notices: dict[str, str] = {}
         self._held: dict[str, np.ndarray] = {}
 
     @property
@@ -94,10 +97,13 @@ class Predictor:
             self._held[name] = self._moments[stored_name(name)].sel(statistic=["mean", "sd"]).values
         return self._held[name][0], self._held[name][1]
 
-    def _positive(self, name: str) -> np.ndarray:
+    def scalar(self, name: str) -> np.ndarray:
+        """Return the draws of a hyperparameter."""
         if self.has(name):
             return self._stored(name)
         mean, sd = self._mean_and_sd(name)
+        if name.startswith("rho_"):
+            return generator(self.seed, name).normal(mean, sd, self.count)
         return generator(self.seed, name).gamma((mean / sd) ** 2, sd**2 / mean, self.count) if sd > 0 else mean
 
     @cached_property
@@ -109,7 +115,7 @@ class Predictor:
     @cached_property
     def dispersion(self) -> tuple[np.ndarray, ...]:
         """The further arguments of the family's functions: its dispersion, if it has one."""
-        return () if self.model.family.dispersion is None else (self._positive("dispersion"),)
+        return () if self.model.family.dispersion is None else (self.scalar("dispersion"),)
 
     def _noise(self, name: str, levels: list) -> np.ndarray:
         """A level has the same standard normal draws in every block, and in every call with this seed."""
@@ -127,26 +133,41 @@ class Predictor:
         mean, sd = self._mean_and_sd(name)
         return mean[places, None] + sd[places, None] * self._noise(name.removeprefix("u_"), places.tolist())
 
+    def _new_effects(self, name: str, levels: list) -> np.ndarray:
+        memory = self.model.recipe.memory
+        if name in memory.fields:
+            return memory.fields[name].extend(levels, self, partial(self._noise, name))
+        self.unseen.setdefault(name, levels[0])
+        matrix, terms = next(((key, own) for key, own in memory.correlated.items() if name in own), (None, [name]))
+        weights = np.ones((1, 1)) if matrix is None else self._correlation_root(f"corr_{matrix}")[:, terms.index(name)]
+        noise = sum(weights[:, k] * self._noise(term, levels) for k, term in enumerate(terms[: terms.index(name) + 1]))
+        return self.scalar(f"sd_{name}") * noise
+
+    def _correlation_root(self, name: str) -> np.ndarray:
+        """Return Cholesky factors (draws, k, k), of matrices that rounding may have left a little short of one."""
+        matrices = self._stored(name).T if self.has(name) else self._mean_and_sd(name)[0][None]
+        shortfall = 1e-12 - np.minimum(np.linalg.eigvalsh(matrices)[:, :1, None], 0)
+        return np.linalg.cholesky(matrices + shortfall * np.eye(matrices.shape[-1]))
+
     def _effects(self, name: str, used: np.ndarray, unseen: Mapping[str, list]) -> np.ndarray:
         known = len(self.model.recipe.groups[name].levels[0])
         effects = self.entries(f"u_{name}", used[used < known])
         if new := [unseen[name][code - known] for code in used[used >= known]]:
-            self.unseen.setdefault(name, new[0])
-            effects = np.concatenate([effects, self._positive(f"sd_{name}") * self._noise(name, new)])
+            effects = np.concatenate([effects, self._new_effects(name, new)])
         return effects
 
     def _count_unseen(self, block: Block) -> None:
         is_new = {
             term.name: np.asarray(term.entries()[0] >= len(self.model.recipe.groups[term.name].levels[0])).any(axis=-1)
             for term in block.rows.groups
-            if block.unseen.get(term.name) and term.partition()
+            if block.unseen.get(term.name) and term.partition() and term.name not in self.model.recipe.memory.fields
         }
         self.unseen_rows.update({name: int(own.sum()) for name, own in is_new.items()})
         self.rows_in_new_groups += int(np.any(list(is_new.values()), axis=0).sum())
 
     def about_new_groups(self, rows: int) -> list[str]:
-        """Return a sentence or two for each group term in which some of the `rows` had a new level."""
-        return [
+        """Return a sentence or two on each field's notice, and each group term in which some `rows` had a new level."""
+        return list(map(printable, self.notices.values())) + [
             printable(
                 f"{name!r} has new levels, such as {':'.join(map(str, level))!r}, in {self.unseen_rows[name]:,} of "
                 f"{rows:,} rows. Their effects were drawn from sd_{name}."
@@ -158,6 +179,7 @@ class Predictor:
     def linear(self, block: Block, coefficients: np.ndarray) -> np.ndarray:
         """Return the linear predictors, for `coefficients` (p, draws) in the units of the block's design."""
         self._count_unseen(block)
+        self.notices = {**block.notices, **self.notices}
         pairs = [term.in_use() for term in block.rows.groups]
         effects = [self._effects(term.name, used, block.unseen) for used, term in pairs]
         with jax.enable_x64(True):  # for a term that computes with JAX

@@ -26,7 +26,9 @@ class TrainingRows:
     """The user's rows, in their order, before weighting and merging. One `is_counted` if it has any size."""
 
     def __init__(self, model: Model, with_groups: bool = True) -> None:
-        self._model, self._rows = model, model.reported_rows._replace(**{} if with_groups else {"groups": ()})
+        rows, fields = model.reported_rows, without_data(model).recipe.memory.fields
+        always = tuple(term for term in rows.groups if term.name in fields and not fields[term.name].is_group_effect)
+        self._model, self._rows = model, rows if with_groups else rows._replace(groups=always)
         self.training = without_data(model).recipe.training
         own = model.origin or model.rows
         self.count = len(own.y)
@@ -85,4 +87,4 @@ class NewRows:
             source.refuse("exposure", exposure, exposure < 0, "but it cannot be negative.")
             with np.errstate(divide="ignore"):
                 offset = np.log(exposure) + (0 if offset is None else offset)
-        return Block(Rows(inputs.design, None, trials, offset, inputs.groups), inputs.levels)
+        return Block(Rows(inputs.design, None, trials, offset, inputs.groups), inputs.levels, inputs.notices)

@@ -64,8 +64,8 @@ class Coordinates(NamedTuple):
     predictor. A term with None there is non-centred: v is its effect over σ. `is_free` marks the other columns, and is
     None if there are none.
 
-    With structures, the shapes come next in x, by `shape_center` and `shape_scale`, and last the effects that are `tied`.
-    The groups that those belong to have None among the `means`.
+    With structures, the shapes come next in x, by `shape_center` and `shape_scale`, and last the effects that are
+    `tied`. The groups that those belong to have None among the `means`.
     """
 
     center: Leaf
@@ -80,7 +80,7 @@ class Coordinates(NamedTuple):
     tied: tuple[Tied, ...] = ()
 
     def split(self, model: Model, x: Leaf) -> tuple[Unknowns, list[Leaf], Leaf]:
-        """Return the unknowns, what each term adds to the predictor with the columns it absorbs, and the log Jacobian."""
+        """Return the unknowns, each term's effects with the columns that it absorbs, and the log Jacobian."""
         start, width = len(self.center), len(self.center) - len(model.scaled)
         phi, stretch = self.center + matmul(self.scale, x[:start]), 0.0
         unknowns, effects, totals = Unknowns(phi[:width], phi[width:]), {}, {}

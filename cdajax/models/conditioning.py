@@ -11,10 +11,11 @@ import numpy as np
 from cdajax.errors import InputError
 from cdajax.models.observations import Source, check_column
 from cdajax.models.priors.by_name import share_out
-from cdajax.models.priors.coefficients import Flat, Horseshoe
+from cdajax.models.priors.coefficients import Flat
 from cdajax.models.priors.propriety import check_flat_columns, check_sds_proper
 from cdajax.models.priors.resolution import resolve_prior, stated_prior
 from cdajax.models.rows import Rows
+from cdajax.models.shrinkage import has_horseshoe
 from cdajax.models.stamps import checksum
 from cdajax.runtime.arrays import Leaf, add_up, gather, is_traced, namespace
 from cdajax.terms.scaling import Scaling
@@ -50,7 +51,7 @@ def _check_flat(model: "Model", matrix: np.ndarray) -> None:
 
 def with_prior(model: "Model", prior: Any) -> "Model":
     shares, _ = share_out(prior, model.names)
-    if model.shrunk is not None or any(isinstance(own, Horseshoe) for own, _ in shares):
+    if model.shrunk is not None or has_horseshoe(prior):
         raise InputError("A horseshoe cannot be given or replaced afterwards. Build the model with the prior you want.")
     if not isinstance(prior, Mapping):
         standard, texts = stated_prior(prior, _on_host(model.to_user), model.names)

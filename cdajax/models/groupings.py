@@ -99,6 +99,7 @@ def undetermined_scales(model: "Model") -> list[str]:
         one_line(term.name)
         for term in model.partitions
         if term.covariate is None
+        and not any(term.name in structure.terms for structure in model.structures)
         and (term.by_level(size).max() <= 1 or (about.family == "bernoulli" and term.count == about.num_rows))
     ]
     return [

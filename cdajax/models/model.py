@@ -64,9 +64,9 @@ class Model:
 
     Its public parts are `names`, `logdensity_fn`, `initial_position` and `given`. A *position* is ``{"beta": (p,)}`` in
     the units of the columns, with a scalar ``"log_dispersion"`` if the family has one, and a scalar ``"log_sd_g"`` and
-    a vector ``"u_g"`` for each group term g. Correlations, time effects, areas and a horseshoe add entries of their own,
-    none of which is constrained. A model is a pytree. Its arrays are NumPy's float64, and take JAX's precision where
-    they are used.
+    a vector ``"u_g"`` for each group term g. Correlations, time effects, areas and a horseshoe add entries of their
+    own, none of which is constrained. A model is a pytree. Its arrays are NumPy's float64, and take JAX's precision
+    where they are used.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from cdajax.families.base import Family
 from cdajax.models.alignment import names_of_columns
 from cdajax.runtime.arrays import host_blocks
 from cdajax.terms import Design, as_term
+from cdajax.terms.ragged import Ragged
 
 Choice = tuple[str, Family]  # a family, with the name that the user knows it by
 
@@ -68,7 +69,7 @@ def real_array(argument: str, values: Any, *, may_be_sparse: bool = False) -> An
         ) from None
 
 
-def check_matrix(X: Any, names: Sequence[str] | None) -> tuple[Design, tuple[str, ...]]:
+def check_matrix(X: Any, names: Sequence[str] | None, stays_sparse: bool = False) -> tuple[Design, tuple[str, ...]]:
     """Return a matrix, a sparse matrix or a frame as a design, with the names of its columns."""
     columns = names_of_columns(X)
     if names is None:
@@ -88,13 +89,14 @@ def check_matrix(X: Any, names: Sequence[str] | None) -> tuple[Design, tuple[str
     labels = tuple(map(str, names)) if names is not None else tuple(f"x{j}" for j in range(X.shape[1]))
     if len(labels) != X.shape[1] or len(set(labels)) != len(labels):
         raise InputError(f"`X` has {X.shape[1]} columns, but their names are {labels}. Give each a name of its own.")
-    return Design.of(as_term(X)), labels
+    return Design.of(Ragged.of(X) if stays_sparse and sparse.issparse(X) else as_term(X)), labels
 
 
 def check_entries(design: Design, names: Sequence[str], source: Source) -> None:
     for term, own in design.places():
-        columns, values = term.entries()
+        values = term.stored_values()
         if not all((np.abs(values[block], dtype=float) < 1e150).all() for block in host_blocks(values)):
+            columns, values = term.entries()
             first = np.broadcast_to(columns, values.shape)[~(np.abs(values) < 1e150)].min()
             name, column = names[own][first], np.where(columns == first, values, 0).sum(axis=1)
             source.refuse(name, column, ~np.isfinite(column), "but values must be finite. Drop or fill such rows.")

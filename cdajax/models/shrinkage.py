@@ -1,5 +1,6 @@
 """Taking the columns that have a horseshoe prior out of a design, to be a group."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,10 @@ class Shrinking(NamedTuple):
     term: Shrunk
     structure: Shrinkage
     scale_prior: HalfStudentT
+
+
+def has_horseshoe(prior: object) -> bool:
+    return any(isinstance(each, Horseshoe) for each in (prior.values() if isinstance(prior, Mapping) else [prior]))
 
 
 def _global_scale(prior: Horseshoe, count: int, information: float) -> float:

@@ -45,6 +45,10 @@ class Term(ABC):
         A dense term gives its columns once, as (1, k).
         """
 
+    def stored_values(self) -> np.ndarray:
+        """Return a matrix that holds all the values of the entries, in any layout."""
+        return self.entries()[1]
+
     def labels(self) -> list:
         return list(range(self.count))
 
@@ -65,7 +69,7 @@ class Term(ABC):
         return values.min(), values.max(), values.shape[1]
 
     def allowances(self, of_effects: np.ndarray) -> np.ndarray:
-        """Return what each row is allowed if each of its entries c, as `reach` counts them, gets c² times its effect's."""
+        """Return each row's allowance, if an entry c, as `reach` counts them, gets c² times its effect's."""
         return self.variances(of_effects)
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:

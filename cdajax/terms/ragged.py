@@ -64,6 +64,9 @@ class Ragged(Term):
         columns, values = (gather(part, chunks).reshape(len(chunks), -1) for part in (self.columns, self.values))
         return columns.astype(np.int32), values
 
+    def stored_values(self) -> np.ndarray:
+        return self.values
+
     def matrix(self) -> sparse.csr_array:
         ends = np.cumsum(self.length, dtype=np.int64)
         chunks = np.repeat(self.first - (ends - self.length), self.length) + np.arange(self.length.sum())

@@ -5,6 +5,8 @@ from cdajax.formulas.fields.base import Field
 from cdajax.formulas.fields.smooth import Smooth
 from cdajax.formulas.fields.times import Autoregression, RandomWalk, SecondOrderWalk
 
+__all__ = ["FIELDS", "Field"]
+
 FIELDS: dict[str, type[Field]] = {
     "s": Smooth,
     "rw1": RandomWalk,

@@ -42,7 +42,7 @@ class Areas(Field):
 
     name: str
     areas: list
-    columns = ("area",)
+    columns = {"area": "label"}
 
     @classmethod
     def learn(cls, name: str, area: Column, graph: Any) -> tuple[Self, list[Structure]]:  # type: ignore[override]
@@ -71,8 +71,8 @@ class Areas(Field):
         if unseen:
             raise InputError(
                 f"{area.cell(codes >= len(self.areas))}, an area that the graph of {self.name} lacks "
-                f"({len(unseen):,} in all). {suggest(unseen[0][0], self.areas, most=5)} Correct it, or fit with a graph "
-                "that has it. List an area with no neighbours as its own neighbour."
+                f"({len(unseen):,} in all). {suggest(unseen[0][0], self.areas, most=5)} Correct it, or fit with a "
+                "graph that has it. List an area with no neighbours as its own neighbour."
             )
         return Made(Levels(codes, count=len(self.areas), name=self.name, has_scale=True))
 

@@ -1,8 +1,8 @@
 """What a field must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -49,11 +49,19 @@ class Posterior(Protocol):
 class Field(ABC):
     """What a call such as ``s(x)`` learnt from the training data. Its attributes are plain, and a saved fit holds them.
 
-    The call's parameters are those of `learn` after the name. Those listed in `columns` are read from the table.
+    The call's parameters are those of `learn` after the name. Those listed in `columns` are read from the table,
+    each as a "quantity", as a "label", or as a "term" whose type decides. A field that `is_group_effect` is left out of
+    a prediction with the groups.
     """
 
     name: str
-    columns: tuple[str, ...]
+    columns: ClassVar[dict[str, Literal["quantity", "label", "term"]]]
+    is_group_effect: ClassVar[bool] = True
+
+    @staticmethod
+    def fixed_terms(given: Collection[str]) -> list[tuple[str, ...]]:
+        """Return the products of columns that the formula gains, where these parameters are `given`."""
+        return []
 
     @classmethod
     @abstractmethod

@@ -1,6 +1,7 @@
 """``s(x)``: a cubic spline whose integrated squared second derivative is penalised."""
 
 import numbers
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -55,7 +56,13 @@ class Smooth(Field):
     knots: list[float]
     is_cyclic: bool
     levels: list | None = None
-    columns = ("x", "by")
+    columns = {"x": "quantity", "by": "term"}
+    is_group_effect = False
+
+    @staticmethod
+    def fixed_terms(given: Collection[str]) -> list[tuple[str, ...]]:
+        level, slope = (("by",), ("by", "x")) if "by" in given else ((), ("x",))
+        return [term for term in (level, () if "cyclic" in given else slope) if term]
 
     @classmethod
     def learn(  # type: ignore[override]
@@ -69,9 +76,10 @@ class Smooth(Field):
         size = _size(name, x, k, len(values))
         if cyclic:
             length = _period(name, values, period)
-            end, values = values[0] + length, np.unique(values[0] + np.round((values - values[0]) / length % 1, 12) * length)  # fmt: skip
+            phases = np.unique(np.round((values - values[0]) / length % 1, 12) % 1)
+            end, values = values[0] + length, values[0] + phases * length
             size = _size(name, x, k, len(values))
-            knots = np.quantile(np.append(values[values < end], end), np.linspace(0, 1, size + 1))
+            knots = np.quantile(np.append(values, end), np.linspace(0, 1, size + 1))
         else:
             knots = np.quantile(values, np.linspace(0, 1, size - 2))
         is_factor = by is not None and (not is_numeric(by.values) or by.values.dtype.kind == "b")
@@ -120,7 +128,7 @@ class Smooth(Field):
         one = Penalised(Sparse(columns, bends, count=self.size), anchors, terms=(self.name,), count=self.size)
         root = one.prepared().basis[:, len(anchors) :]
         variance = np.sum(at_values.cross(at_values, np.ones(len(x))) * (root @ root.T)) / len(x)
-        # Rounded, because LAPACK's last digits depend on the processor, and a checkpoint must know its model on another.
+        # Rounded, because LAPACK's last digits vary with the processor, and a checkpoint must know its model on any.
         bends, curves = bends * float(f"{variance**0.5:.5g}"), self.count // self.size
         columns = (columns + self.size * np.arange(curves, dtype=np.int32)[:, None, None]).reshape(-1, 4)
         differences = Sparse(columns, np.tile(bends, (curves, 1)), count=self.count)
@@ -145,8 +153,9 @@ class Smooth(Field):
         if (is_outside := (distinct != inside)[index]).any():
             values += (self._splines(inside, 1).values * (distinct - inside)[:, None])[index]
             notice = (
-                f"{x.cell(is_outside)}, outside the range from {self.knots[0]:g} to {self.knots[-1]:g} that {self.name} "
-                "was fitted on. There the curve goes on as a straight line, and its interval allows for no further bend."
+                f"{x.cell(is_outside)}, outside the range from {self.knots[0]:g} to {self.knots[-1]:g} that "
+                f"{self.name} was fitted on. There the curve goes on as a straight line, and its interval allows for "
+                "no further bend."
             )
         is_average = notice is None and (by is None or self.levels is not None)
         if by is not None and self.levels is not None:

@@ -24,7 +24,7 @@ class RandomWalk(Field):
     name: str
     clock: list
     count: int
-    columns = ("t",)
+    columns = {"t": "term"}
     most_steps: ClassVar[int] = MOST_IN_FULL
 
     @classmethod

@@ -11,7 +11,9 @@ import pandas as pd
 from formulae.expr import Assign, Binary, Call, Grouping, Literal, Unary
 
 from cdajax.errors import InputError, suggest
+from cdajax.formulas.fields.base import Column, Field, Made
 from cdajax.formulas.language.factors import CONTRASTS, NEW_FACTORS, Factor
+from cdajax.formulas.language.field_calls import FieldCall
 from cdajax.formulas.language.functions import BUILT_IN, CONVERSIONS, OF_NUMBERS, sequence
 from cdajax.formulas.language.operators import (
     ARITHMETIC,
@@ -31,6 +33,7 @@ from cdajax.formulas.language.operators import (
 from cdajax.formulas.language.syntax import Node, callee_of, is_switch, method_of, name_of, names_in, operator_of, spell
 from cdajax.formulas.language.transforms import BASES, BinaryCoding
 from cdajax.formulas.recipe import Memory
+from cdajax.models.structures import Structure
 from cdajax.tables.frames import Places, as_series
 from cdajax.tables.limits import check_size
 from cdajax.tables.times import BadCell, in_days, time_kind
@@ -48,6 +51,7 @@ class Evaluator(ABC):
         self.places = places
         self.memory = memory
         self.notes: list[str] = []  # warnings for whoever wrote the formula
+        self.structures: list[Structure] = []  # the priors of the training rows' terms
 
     def predictor(self, node: Node) -> Factor | Term | np.ndarray:
         """Return a factor, a term that a function made, or finite numbers of shape (n,) or (n, k)."""
@@ -62,6 +66,21 @@ class Evaluator(ABC):
     @abstractmethod
     def group_levels(self, name: str, factors: list[pd.Categorical], is_slope: bool) -> tuple[np.ndarray, int, list]:
         """Return each row's level in a group term, their number, and the labels of those that were not known before."""
+
+    @abstractmethod
+    def _field(self, name: str, call: FieldCall, columns: dict[str, Column]) -> Field:
+        """Return what a field knows of the training data."""
+
+    def field(self, name: str, call: FieldCall) -> Made:
+        columns = {}
+        for parameter, node in call.columns.items():
+            values = self._column(node)
+            if is_numeric(values):
+                self._finite(values, node)
+            elif time_kind(values) == "duration" and call.kind.columns[parameter] == "quantity":
+                values = in_days(values)
+            columns[parameter] = Column(spell(node), values, self.places)
+        return self._field(name, call, columns).make(**columns)
 
     @abstractmethod
     def _variable(self, node: Node, value: Factor | pd.Series | np.ndarray) -> Factor | np.ndarray:

@@ -14,13 +14,15 @@ from formulae.categorical import Treatment
 from formulae.expr import Call
 
 from cdajax.errors import InputError
+from cdajax.formulas.fields.base import Column, Field
 from cdajax.formulas.json_form import is_storable
 from cdajax.formulas.language.calendar import CALENDAR
 from cdajax.formulas.language.evaluator import Evaluator
 from cdajax.formulas.language.factors import CONTRASTS, FACTORS, Factor
+from cdajax.formulas.language.field_calls import FieldCall
 from cdajax.formulas.language.functions import BUILT_IN, CONVERSIONS, INSTEAD, NUMPY, OF_NUMBERS, RESERVED, SUMMARIES
 from cdajax.formulas.language.operators import is_date
-from cdajax.formulas.language.syntax import CONSTANTS, Node, callee_of, names_in, spell
+from cdajax.formulas.language.syntax import CONSTANTS, Node, callee_of, name_of, names_in, spell
 from cdajax.formulas.language.transforms import BASES, BinaryCoding, Cut, check_basis
 from cdajax.formulas.recipe import Fitted, GroupLevels, Memory
 from cdajax.tables.frames import Places, is_text
@@ -61,6 +63,27 @@ class Learner(Evaluator):
             )
         self.groups[name] = GroupLevels(columns, is_slope)
         return codes, len(labels), labels
+
+    def _field(self, name: str, call: FieldCall, columns: dict[str, Column]) -> Field:
+        settings = {parameter: self._setting(node, call.text) for parameter, node in call.settings.items()}
+        self.memory.fields[name], structures = call.kind.learn(name, **columns, **settings)
+        self.structures += structures
+        return self.memory.fields[name]
+
+    def _setting(self, node: Node, text: str) -> Any:
+        """New rows need no setting, so one of the caller's is not remembered."""
+        name = name_of(node)
+        try:
+            if name is None or name in CONSTANTS:
+                return self._evaluate(node)
+            if self._is_callers(name):
+                return self._callers(name)
+        except Exception as error:  # a user's function may raise anything
+            raise InputError(f"Cannot compute {spell(node)} in {text}: {str(error).rstrip('.')}.") from error
+        raise InputError(
+            f"In {text}, {name!r} is not known. Write its value, or in Python define it or pass it in `namespace`. A "
+            "graph may be the path of a file, in quotes."
+        )
 
     def _variable(self, node: Node, value: Factor | pd.Series | np.ndarray) -> Factor | np.ndarray:
         name = spell(node)

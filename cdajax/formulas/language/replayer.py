@@ -9,8 +9,10 @@ import pandas as pd
 from formulae.categorical import Treatment
 
 from cdajax.errors import InputError, suggest
+from cdajax.formulas.fields.base import Column, Field
 from cdajax.formulas.language.evaluator import Evaluator
 from cdajax.formulas.language.factors import CONTRASTS, NEW_FACTORS, Factor
+from cdajax.formulas.language.field_calls import FieldCall
 from cdajax.formulas.language.functions import BUILT_IN, NUMPY
 from cdajax.formulas.language.syntax import CONSTANTS, Node, callee_of, is_switch, name_of, operands, spell
 from cdajax.formulas.recipe import Memory
@@ -64,6 +66,9 @@ class Replayer(Evaluator):
 
     def group_levels(self, name: str, factors: list[pd.Categorical], is_slope: bool) -> tuple[np.ndarray, int, list]:
         return self._finders[name].find(factors)
+
+    def _field(self, name: str, call: FieldCall, columns: dict[str, Column]) -> Field:
+        return self.memory.fields[name]
 
     def _variable(self, node: Node, value: Factor | pd.Series | np.ndarray) -> Factor | np.ndarray:
         name = spell(node)

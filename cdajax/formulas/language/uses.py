@@ -50,9 +50,10 @@ def uses_of(parsed: Formula) -> dict[str, set[Use]]:
     """Return the ways in which each name is used."""
     pending: list[tuple[Node, Use]] = [(parsed.response, "outcome")]
     pending += [(node, "quantity") for node in (parsed.trials, parsed.failures, *parsed.offsets)]
-    for term in (*parsed.terms, *(slope for slope, _ in parsed.groups.values())):
+    for term in (*parsed.terms, *(slope for bar in parsed.bars for slope in bar.slopes)):
         pending += [(parsed.variables[label], "term") for label in term]
-    pending += [(parsed.variables[label], "label") for _, factor in parsed.groups.values() for label in factor]
+    pending += [(parsed.variables[label], "label") for bar in parsed.bars for label in bar.factor]
+    pending += [(node, call.kind.columns[own]) for call in parsed.fields.values() for own, node in call.columns.items()]
     found: dict[str, set[Use]] = defaultdict(set)
     while pending:
         node, use = pending.pop()

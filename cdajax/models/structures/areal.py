@@ -1,8 +1,8 @@
 """The BYM2 prior on areas (Riebler, Sørbye, Simpson and Rue, 2016).
 
 An area's effect is the sum of a spatial part with the variance σ²·share, and a part of its own with the rest. They are
-two terms of the model, and a result holds their sum. Separate components and islands follow Freni-Sterrantino, Ventrucci
-and Rue (2018): each component is centred and scaled on its own, and an island's spatial part is a plain normal.
+two terms of the model, and a result holds their sum. Separate components and islands follow Freni-Sterrantino,
+Ventrucci and Rue (2018): each component is centred and scaled on its own, and an island's spatial part is standard.
 """
 
 from collections.abc import Mapping

@@ -46,7 +46,7 @@ class Block(ABC):
         """Return for each of the structure's scales the ratios of information to prior precision that it governs."""
 
     def evidence(self, given: Given, pulls: np.ndarray) -> np.ndarray:
-        """Return terms that add up to the log marginal likelihood of the hypers, as a mean over `pulls` (draws, size)."""
+        """Return terms that add up to the hypers' log marginal likelihood, as a mean over `pulls` (draws, size)."""
         standard, stretches = self.scores(given, pulls, np.zeros(pulls.shape[1]))
         normaliser = given.structure.log_normaliser(given.hypers)
         return (standard**2).mean(axis=0) / 2 + stretches + normaliser.sum() / len(stretches)

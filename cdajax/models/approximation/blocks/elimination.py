@@ -41,7 +41,8 @@ def arrange(rows: Rows, priors: Sequence[Placed]) -> list[Slot]:
     ends = rows.design.count + np.cumsum([term.count for term in rows.groups])
     of_groups = [np.arange(end - term.count, end) for term, end in zip(rows.groups, ends, strict=True)]
     levels = [rows.groups[prior.groups[0]].count * rows.groups[prior.groups[0]].is_bounded for prior in priors]
-    finest = max((k for k, prior in enumerate(priors) if prior.structure.form != "penalised"), key=levels.__getitem__, default=None)  # fmt: skip
+    unpenalised = [k for k, prior in enumerate(priors) if prior.structure.form != "penalised"]
+    finest = max(unpenalised, key=levels.__getitem__, default=None)
     keyed: list[tuple[tuple, Slot]] = [((0, FEW_LEVELS + 1, 1), Slot(np.arange(rows.design.count), None, True))]
     for k, (structure, groups, _) in enumerate(priors):
         term, most = rows.groups[groups[0]], _MOST_ROTATED if structure.form == "diagonal" else _MOST_FACTORISED
