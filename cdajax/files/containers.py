@@ -23,7 +23,7 @@ _TABLE_NAME = re.compile(
 
 
 class _Sips(io.RawIOBase):
-    """Gives a decompressor little at a time, so that the place in the file shows how far it has come."""
+    """Gives bzip2, which packs gigabytes into one buffer, so little that the place in the file shows its progress."""
 
     def __init__(self, file: IO[bytes], size: int) -> None:
         self.file, self.most = file, max(size // 2000, 8)
@@ -91,7 +91,7 @@ def decompress(file: IO[bytes], columns: int | None) -> bytes:
         return stated if so_far <= stated and abs(guess - stated) < 2**31 else guess
 
     opener = next(opener for magic, opener in _OPENERS.items() if re.match(magic, head))
-    with opener(_Sips(file, size)) as stream:
+    with opener(_Sips(file, size) if opener is bz2.open else file) as stream:
         return _read_all(stream, columns, expected, True)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pyarrow as pa
 from cdajax.tables.frames import LINE_INDEX
 from cdajax.tables.notes import Note
 
-Column = pa.Array | pa.ChunkedArray
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Cells:
     lines, sample
         The line of each row, and some whole rows, which show the file's conventions.
     captions
-        Other columns, in which a row of totals may say that it is one.
+        The columns, wanted or not, in which a row of totals may say that it is one.
     quoted
         The columns whose labels are in quotes and whose missing values, which were not, are now empty.
     pointed

@@ -164,11 +164,11 @@ def _check_missing(reading: Reading, found: Cells | Columns, is_whole: bool) -> 
 
 
 def _totals_to_drop(typed: Columns, choice: str | None) -> np.ndarray | None:
-    totals = None if choice == "keep" else find_totals([*typed.columns.values(), *typed.captions], typed.columns)
+    totals = None if choice == "keep" else find_totals(typed.captions, typed.columns)
     if totals is None or choice == "drop":
         return totals and totals.rows
-    more = f", as {'does 1 other' if len(totals.rows) == 2 else f'do {len(totals.rows) - 1:,} others'}"
-    finding = f"{typed.place(totals.rows[0]).capitalize()} looks like a row of totals{more * (len(totals.rows) > 1)}"
+    more = f" ({len(totals.rows):,} rows do)" * (len(totals.rows) > 1)
+    finding = f"{typed.place(totals.rows[0]).capitalize()} looks like a row of totals{more}"
     cure = "Delete such rows or give --totals drop; if they are data, give --totals keep (totals= in read_table)."
     if totals.is_sure:
         raise InputError(f"{finding}: {totals.reason}. {cure}")

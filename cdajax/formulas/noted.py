@@ -10,7 +10,8 @@ from cdajax.errors import InputError
 from cdajax.formulas.language.formula import Formula
 from cdajax.formulas.language.uses import Use, uses_of
 from cdajax.formulas.recipe import ColumnType
-from cdajax.tables.notes import Note, notes_of, spelt
+from cdajax.tables.notes import Note, is_from_a_file, notes_of, spelt
+from cdajax.tables.totals import warn_of_totals
 
 _AS_LABELS = {"label", "match"}
 
@@ -96,8 +97,9 @@ def _replaced(frame: Any, columns: Mapping[str, pd.Series]) -> Any:
 
 def as_used(frame: Any, parsed: Formula, columns: Mapping[str, Any]) -> Any:
     """Return a training table with each column as the formula needs it. Any table but `read_table`'s is left alone."""
-    notes = notes_of(frame)
-    uses = column_uses(parsed, columns) if notes else {}
+    notes, uses = notes_of(frame), column_uses(parsed, columns)
+    if not is_from_a_file(frame):  # whose reader has looked already
+        warn_of_totals(frame, uses)
     return _replaced(
         frame, {own: _for_training(own, frame[own], notes[own], uses[own]) for own in uses if own in notes}
     )

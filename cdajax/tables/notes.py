@@ -43,13 +43,16 @@ class Note(NamedTuple):
 
 
 def attach_notes(frame: pd.DataFrame, notes: Mapping[str, Note]) -> None:
-    if kept := {name: note for name, note in notes.items() if note != Note()}:
-        frame.attrs[_KEY] = json.dumps(kept)
+    frame.attrs[_KEY] = json.dumps({name: note for name, note in notes.items() if note != Note()})
+
+
+def is_from_a_file(frame: Any) -> bool:
+    return isinstance(frame, pd.DataFrame) and _KEY in frame.attrs
 
 
 def notes_of(frame: Any) -> dict[str, Note]:
     """Return the notes on the columns that a table still has."""
-    if not isinstance(frame, pd.DataFrame) or _KEY not in frame.attrs or not frame.columns.is_unique:
+    if not is_from_a_file(frame) or not frame.columns.is_unique:
         return {}
     return {name: Note(*fields) for name, fields in json.loads(frame.attrs[_KEY]).items() if name in frame}
 

@@ -1,25 +1,28 @@
 """Rows of totals and subtotals, which would pass for observations and count each event twice."""
 
 import re
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from cdajax.tables.frames import column_names
 
 _TOTAL = (
     r"(grand |sub[- ]?|sous-)?tota(ls?|l[ei]|al|ux)|(gesamt|zwischen)?summe|(ins)?gesamt(ergebnis)?|итого|всего|razem|"
     r"ogółem|celkem|[合小总總][计計]"
 )
 _ALONE = rf"({_TOTAL}|sum)( ?\(.*\))?:?"
-# These are ordinary labels too, so they count only where the numbers add up.
-_PERHAPS = (
-    rf"(?i)^\W*(.*[\s(:_-])?({_TOTAL}|sum|all|overall|combined|both|ergebnis|ensemble|suma|somme|mean|average)"
-    r"([\s:(),_-].*)?\W*$"
-)
-STEMS = ("otal", "otaal", "otaux", "sum", "somme", "all", "both", "combined", "gesamt", "ergebnis", "ensemble", "mean")
-STEMS += ("average", "того", "сего", "razem", "gółem", "celkem", "计", "計")
+# The others are ordinary labels too, so they count only where the numbers add up.
+_WORDS = rf"{_TOTAL}|sum|all|overall|combined|both|ergebnis|ensemble|suma|somme|mean|average"
+_PERHAPS = rf"(?i)^\W*(.*[\s(:_-])?({_WORDS})([\s:(),_-].*)?\W*$"
+_MOST_COLUMNS = 100
+_END_ROWS = 10_000
 _MOST_SEARCHED = 20_000  # rows, for subtotals that have no caption
 
 
@@ -31,8 +34,28 @@ class Totals(NamedTuple):
     is_sure: bool
 
 
+def has_total_word(text: bytes) -> bool:
+    """Say whether some UTF-8 has a word by which totals are called."""
+    return pc.match_substring_regex(
+        pa.scalar(text.decode(errors="ignore")), rf"(?i)(^|[^a-z])({_WORDS})([^a-z]|$)"
+    ).as_py()
+
+
+def has_total_at_an_end(column: Any) -> bool:
+    """Say whether an Arrow column is worth searching for totals. In a long one they would be many, or first or last."""
+    if not _holds_text(column.type):
+        return False
+    ends = [column] if len(column) <= 2 * _END_ROWS else [column[:_END_ROWS], column[-_END_ROWS:]]
+    return any(pc.any(pc.match_substring_regex(_labels(end), _PERHAPS)).as_py() for end in ends)
+
+
+def _labels(column: Any) -> pa.Array:
+    labels = pc.unique(column).drop_null()
+    return labels.dictionary_decode() if pa.types.is_dictionary(labels.type) else labels
+
+
 def _close(first: Any, second: Any) -> Any:
-    return np.isclose(first, second, rtol=1e-6, atol=0) & (second != 0)
+    return np.abs(first - second) < 1e-6 * np.abs(second)
 
 
 def _adds_up(values: np.ndarray, rows: np.ndarray) -> bool:
@@ -41,9 +64,10 @@ def _adds_up(values: np.ndarray, rows: np.ndarray) -> bool:
     if np.count_nonzero(others) < 2 or len(rows) > 4 * len(others) or np.isin(values, (0, 1)).all():
         return False
     own, total = values[rows], others.sum()
-    if (
-        np.abs(own).max() > np.abs(others).max()
-        and (_close(own.sum(), total * np.array([1, 2, 3, 7])) | _close(own, total).any()).any()
+    # A table with margins on two or three of its variables counts each observation 3 or 7 more times.
+    times = np.array([1, 2, 3, 7] if len(rows) > 1 else [1])
+    if np.abs(own).max() > np.abs(others).max() and (
+        _close(own.sum(), times * total).any() or _close(own, total).any()
     ):
         return True
     sums = np.concatenate([[0], np.cumsum(values)])
@@ -55,8 +79,7 @@ def _adds_up(values: np.ndarray, rows: np.ndarray) -> bool:
 
 
 def _captioned(caption: Any, numbers: Mapping[str, Any]) -> Totals | None:
-    labels = pc.unique(caption).drop_null()
-    labels = labels.dictionary_decode() if pa.types.is_dictionary(labels.type) else labels
+    labels = _labels(caption)
     found = labels.filter(pc.match_substring_regex(labels, _PERHAPS))
     if not 0 < len(found) < len(labels):
         return None
@@ -148,3 +171,32 @@ def _may_sum(column: Any) -> bool:
 
 def _filled(column: Any) -> np.ndarray:
     return np.nan_to_num(column.to_numpy(zero_copy_only=False).astype(np.float64), posinf=0, neginf=0)
+
+
+def warn_of_totals(frame: Any, used: Collection[str]) -> None:
+    """Speak up if a short table in memory has rows that are called totals and are the sums of its `used` columns."""
+    own = {name: frame[name] for name in column_names(frame)[:_MOST_COLUMNS]}
+    arrays = {name: _as_arrow(column) for name, column in own.items() if name in used or _starts_with_text(column)}
+    captions = [*arrays.values(), _as_arrow(frame.index if isinstance(frame, pd.DataFrame) else None)]
+    numbers = {name: array for name, array in arrays.items() if name in used}
+    rows = max(map(len, numbers.values()), default=0)
+    if captions := [caption for caption in captions if len(caption) == rows and has_total_at_an_end(caption)]:
+        totals = find_totals(captions, {name: array for name, array in numbers.items() if len(array) == rows})
+        if totals and totals.is_sure:
+            warnings.warn(
+                f"Row {totals.rows[0]} looks like a row of totals, but was used as data: {totals.reason}. "
+                "Leave such rows out, or rename them if they are data.",
+                stacklevel=5,
+            )
+
+
+def _starts_with_text(column: Any) -> bool:
+    return isinstance(column, Iterable) and isinstance(next(iter(column), None), str)
+
+
+def _as_arrow(column: Any) -> pa.Array:
+    """Return no rows for a long column, or for one that Arrow cannot hold."""
+    with suppress(pa.ArrowException, TypeError, ValueError, LookupError, OverflowError):
+        if len(column) <= _MOST_SEARCHED:
+            return pa.array(column, from_pandas=True)
+    return pa.nulls(0)

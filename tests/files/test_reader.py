@@ -74,16 +74,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(content):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
 def save_workbook(path, **sheets):
     book = openpyxl.Workbook()
     for title, rows in sheets.items():

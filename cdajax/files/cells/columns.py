@@ -35,6 +35,7 @@ from cdajax.files.cells.numbers import (
 from cdajax.files.contents import Cells, Column, Columns, is_string, whole
 from cdajax.options import Reading
 from cdajax.tables.notes import Note, pack_spellings
+from cdajax.tables.totals import has_total_at_an_end
 
 _INITIALS = ({"y", "n"}, {"t", "f"})
 
@@ -199,7 +200,7 @@ def type_cells(cells: Cells, reading: Reading, expected: Expected) -> Columns:
 def holds_times(column: Column) -> bool:
     """Say, from its first cells, whether a column of a file with types holds dates or durations as text."""
     head = (column.drop_null() if column.null_count else column)[:200] if is_string(column.type) else None
-    if head is None or not any(re.search(r"\d\s*[-/.:,A-Za-z年]", cell) for cell in head.to_pylist()):
+    if head is None or not matches(head, r"\d\s*[-/.:,A-Za-z年]").any():
         return False
     kept = _without_missing(_distinct(head)[0])
     try:
@@ -221,4 +222,5 @@ def type_texts(found: Columns, reading: Reading, expected: Expected) -> Columns:
             values, rows = _distinct(text)
             times, notes[name] = typist.times(name, _without_missing(values), rows)
             columns[name] = text if times is None else times
-    return replace(found, columns=columns, notes=notes)
+    captions = [*found.captions, *filter(has_total_at_an_end, found.columns.values())]
+    return replace(found, columns=columns, notes=notes, captions=captions)

@@ -29,7 +29,7 @@ from cdajax.files.formats.layout import (
 )
 from cdajax.tables.frames import LINE_INDEX
 from cdajax.tables.limits import check_file_size
-from cdajax.tables.totals import STEMS
+from cdajax.tables.totals import has_total_word
 
 _DELIMITERS = "\t;|,"  # ties go to the first, since a comma is the likeliest to be part of a value
 _DECLARED = re.compile(rb'"?sep=([^\r\n])"?\r?\n', re.IGNORECASE)  # Excel's way to name the delimiter
@@ -63,7 +63,7 @@ def read_delimited(data: bytes, wanted: list[str] | None, delimiter: str | None)
     line_ends = data.count(b"\n")
     check_file_size(cells=line_ends * len(positions))
     sample = [row.cells for row in body]
-    captions = caption_positions(sample) if _may_name_a_total(data) else []
+    captions = caption_positions(sample, positions) if _may_name_a_total(data, head[: place + 1]) else []
     quoted = quoted_columns(head[place], body) & set(positions.values())
     cells = body and _read_regular(data, line_ends, delimiter, body, len(header), positions, captions, quoted)
     if not cells:
@@ -75,7 +75,8 @@ def read_delimited(data: bytes, wanted: list[str] | None, delimiter: str | None)
 
 
 def _find_delimiter(data: bytes, wanted: list[str] | None) -> str:
-    scores = {candidate: _fit(data, candidate, wanted) for candidate in _DELIMITERS}
+    candidates = [mark for mark in _DELIMITERS if data.find(mark.encode(), 0, _END_BYTES) >= 0 or mark == "\t"]
+    scores = {candidate: _fit(data, candidate, wanted) for candidate in candidates}
     best = max(scores, key=scores.__getitem__)
     if scores[best][0] == len(wanted or [None]) or (scores[best][1] and not wanted):
         return best
@@ -147,12 +148,13 @@ def _same_width(rows: Iterator[Line], header: list[str], sample: list[list[str]]
         yield row
 
 
-def _may_name_a_total(data: bytes) -> bool:
-    """Say whether columns that are not wanted are worth reading. Between its ends, a file is searched for "total"."""
-    ends = (data if len(data) <= 2 * _END_BYTES else data[:_END_BYTES] + data[-_END_BYTES:]).lower()
-    if any(stem.encode() in ends for stem in STEMS):
+def _may_name_a_total(data: bytes, heading: list[Line]) -> bool:
+    """Say whether the rows are worth searching for totals. Between its ends, a file is only searched for "total"."""
+    start = data.find(header := heading[-1].text.encode()) + len(header)
+    if has_total_word(data[start : start + _END_BYTES] + data[max(start + _END_BYTES, len(data) - _END_BYTES) :]):
         return True
-    return any(stem[:1] in data and stem in data for stem in (b"otal", b"OTAL"))  # one byte is found far sooner
+    # One byte is found far sooner than four.
+    return any(data.find(stem[1:2], start) > 0 and data.find(stem, start) > 0 for stem in (b"otal", b"OTAL"))
 
 
 def _read_regular(
@@ -189,7 +191,7 @@ def _read_regular(
             ),
         )
 
-    captions = [position for position in captions if position < width and position not in positions.values()]
+    captions = [position for position in captions if position < width]
     try:
         table = read([*positions.values(), *captions])
     except pa.ArrowInvalid:

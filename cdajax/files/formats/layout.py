@@ -70,13 +70,13 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip()))
 
 
-def caption_positions(sample: list[list[str]]) -> list[int]:
+def caption_positions(sample: list[list[str]], wanted: dict[str, int]) -> list[int]:
     """Return the columns in which a row of totals would be called one: the first, and the first few that hold text."""
     columns = enumerate(itertools.zip_longest(*sample, fillvalue=""))
     worded = [
         position for position, cells in columns if not position or _numbers(cells) < filled(cells) or not filled(cells)
     ]
-    return worded[:_MOST_CAPTIONS]
+    return sorted({*worded[:_MOST_CAPTIONS], *set(worded) & set(wanted.values())})
 
 
 def collect(rows: Iterable[Row], positions: dict[str, int], captions: list[int], sample: list[list[str]]) -> Cells:
@@ -92,5 +92,5 @@ def collect(rows: Iterable[Row], positions: dict[str, int], captions: list[int],
         raise InputError("It has a header but no rows.")
     arrays = {position: pa.chunked_array(own) for position, own in chunks.items()}
     columns = {name: arrays[position] for name, position in positions.items()}
-    others = [arrays[position] for position in captions if position not in positions.values()]
+    others = [arrays[position] for position in captions]
     return Cells(columns, pd.Index(np.concatenate(lines), name=LINE_INDEX), sample, others)

@@ -38,7 +38,9 @@ def _find_parts(folder: Path) -> list[Path]:
     parts = [path for path in shown if path.is_file() and _is_parquet(path)]
     if not parts:
         raise InputError("It is a folder with no Parquet files. Name one file in it.")
-    return sorted(parts, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
+    return sorted(
+        parts, key=lambda path: [(re.sub(r"\d+", lambda run: run[0].zfill(20), own), own) for own in path.parts]
+    )
 
 
 def _partition_keys(folder: Path, parts: list[Path]) -> dict[str, pa.Array]:
@@ -60,7 +62,7 @@ def _partition_keys(folder: Path, parts: list[Path]) -> dict[str, pa.Array]:
 class Parquet:
     """The parts of a table and their footers. No row has been read."""
 
-    parts: list[Path] | list[bytes]
+    parts: list[Path | bytes]
     footers: list[pyarrow.parquet.FileMetaData]
     keys: dict[str, pa.Array]
 

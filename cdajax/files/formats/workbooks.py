@@ -67,7 +67,7 @@ def _read(data: bytes, wanted: list[str] | None) -> tuple[Cells, list[str]]:
     sample = [cells for _, cells in heads[best][place + 1 :]]
     pointed: set[int] = set()
     rows = itertools.islice(_rows(sheets[best], size, pointed), place + 1, None)
-    cells = collect(rows, positions, caption_positions(sample), sample)
+    cells = collect(rows, positions, caption_positions(sample, positions), sample)
     _check_formulas(data, archive, sheets[best], cells, positions)
     cells = replace(cells, pointed=frozenset(name for name, position in positions.items() if position in pointed))
     return cells, [sheet.title for sheet, score in zip(sheets, scores, strict=True) if score == scores[best]]
@@ -104,7 +104,8 @@ def _check_formulas(data: bytes, archive: zipfile.ZipFile, sheet: Any, cells: Ce
     suspects = {name: positions[name] for name, text in cells.columns.items() if pc.any(is_any(text, blanks)).as_py()}
     if not suspects or not _has_formulas(archive):
         return
-    start, first, computed = int(cells.lines[0]), {}, set()
+    first: dict[str, tuple[Any, int]] = {}
+    start, computed = int(cells.lines[0]), set()
     pairs = zip(
         sheet.iter_rows(min_row=start), _open(data, formulas=True)[sheet.title].iter_rows(min_row=start), strict=True
     )
