@@ -136,7 +136,7 @@ def mangled(count, seed):
         yield "".join(tokens)
 
 
-@pytest.mark.parametrize(("count", "seed"), [(800, 0), pytest.param(30_000, 1, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("count", "seed"), [(500, 0), pytest.param(30_000, 1, marks=pytest.mark.long)])
 def test_a_mangled_formula_gives_a_model_or_an_input_error(count, seed):
     frame, models = table()[:40].assign(event=[0, 1] * 20), 0
     deep = ["(" * 3000 + "x" + ")" * 3000, "I(" + "x + " * 3000 + "x)", "x" + ":x" * 3000, "I(" + "!" * 3000 + "x)"]

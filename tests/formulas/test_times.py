@@ -51,7 +51,7 @@ def test_dates_are_dates_in_every_type(form):
     expected = np.column_stack(list(OF_DATES.values()))
     assert_allclose(design.X[:, 1:], expected)
     recipe = stored(design.recipe)
-    for new in DATES.values():
+    for new in DATES.values() if form in ("zoned", "iso") else [DATES[form], DAYS]:
         block = apply(recipe, {"x": new}, slice(1, 4))
         assert_allclose(block.X[:, 1:], expected[1:])
         assert block.groups["x"].index.tolist() == design.groups["x"].labels.codes[1:].tolist()

@@ -77,8 +77,11 @@ class Cut:
 
 
 def _breaks(x: pd.Series, breaks: Any) -> np.ndarray:
-    if any(isinstance(item, str) for item in np.ravel(breaks).tolist()):
-        raise ValueError("the breaks must be numbers. For dates write year(x), or format(x, '%Y-%m') for months")
+    if np.asarray(breaks).dtype.kind not in "iuf":
+        raise ValueError(
+            "the breaks must be numbers. For dates write year(x), format(x, '%Y-%m') for months, or comparisons such "
+            "as I(x >= '2024-03-01')"
+        )
     if np.size(breaks) != 1:
         ordered = np.sort(np.asarray(breaks, float))
         if len(ordered) < 2 or not (ordered[1:] > ordered[:-1]).all():
