@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cdajax.errors import InputError
+from cdajax.models.alignment import check_aligned
 from cdajax.models.observations import Source, check_column
 from cdajax.models.priors.by_name import share_out
 from cdajax.models.priors.coefficients import Flat
@@ -89,6 +90,8 @@ def _check_offset(offset: Any, num_rows: int) -> Leaf:
 def with_offset(model: "Model", offset: Any) -> "Model":
     """Rows that were merged come apart, as their offsets may now differ. Rows that were sorted stay so."""
     rows, origin, merged_into, about = model.rows, model.origin, model.merged_into, model.description
+    if about and about.recipe:
+        check_aligned({"`offset`": offset}, about.recipe.training.labels)
     offset = _check_offset(offset, len((origin or rows).y))
     offset = offset if model.log_exposure is None else offset + _on_host(model.log_exposure)
     if origin is not None and len(origin.y) > len(rows.y):

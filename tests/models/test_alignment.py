@@ -97,6 +97,13 @@ def test_predict_refuses_what_is_indexed_otherwise_and_its_advice_works():
         cdajax.predict(by_arrays, result, SORTED, exposure=1, groups={"g": FRAME.g})
 
 
+def test_a_given_offset_must_have_the_index_of_the_rows():
+    model = cdajax.from_formula("y ~ x", SORTED)
+    with pytest.raises(InputError, match="indexes of the model's rows and `offset` differ"):
+        model.given(offset=FRAME.z)
+    assert_array_equal(model.given(offset=SORTED.z).rows.offset, SORTED.z)
+
+
 def test_a_function_that_reorders_its_rows_is_matched_by_its_index():
     expected = cdajax.from_formula("y ~ x", SORTED).rows.design.dense()
     for own in (lambda x: x[::-1], lambda x: SORTED.x):
