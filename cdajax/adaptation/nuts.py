@@ -135,7 +135,7 @@ def find_coordinates(model: Model, centered: bool | None) -> Coordinates:
             means[k], spreads[k] = means[k] / np.exp(log_sd), spreads[k] / np.exp(log_sd)
     center, scale = np.concatenate([fit.theta, fit.log_sds]), fit.joint_scale()
     by_term = tuple(means), tuple(spreads), tuple(absorbed), is_free if is_free.any() else None
-    shapes = (fit.shapes, fit.shape_errors) if len(fit.shapes) else (None, None)
+    shapes: tuple[Any, Any] = (fit.shapes, fit.shape_errors) if len(fit.shapes) else (None, None)
     return Coordinates(center, scale, np.linalg.inv(scale), *by_term, *shapes, _tied(model, fit, centered))
 
 

@@ -174,6 +174,6 @@ def allow(model: Model, fit: Approximation, curvature: Spreads, steepness: float
     partitions = [(term.count, part, levels) for part, term in enumerate(terms) if (levels := term.partition())]
     if not partitions:
         return Allowed(allowances, eta, np.array([len(owners) - 1], np.int32), np.zeros(len(eta), np.int32))
-    _, part, finest = max(partitions)
-    stratum = finest.on_host()[0] if part < len(groups) else _with_reference(finest)
-    return Allowed(allowances, eta, np.flatnonzero(owners == part).astype(np.int32), stratum)
+    _, owner, finest = max(partitions)
+    stratum = finest.on_host()[0] if owner < len(groups) else _with_reference(finest)
+    return Allowed(allowances, eta, np.flatnonzero(owners == owner).astype(np.int32), stratum)

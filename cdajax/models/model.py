@@ -241,7 +241,8 @@ class Model:
     @property
     def variable_shapes(self) -> dict[str, tuple[int, ...]]:
         """Each variable of a result, with the shape of one draw."""
-        shapes = {"beta": (len(self.names),)} | ({} if self.family.dispersion is None else {"dispersion": ()})
+        shapes: dict[str, tuple[int, ...]] = {"beta": (len(self.names),)}
+        shapes |= {} if self.family.dispersion is None else {"dispersion": ()}
         shapes |= {f"sd_{term.name}": () for term in self.named_groups}
         shapes |= {name: shape for structure in self.structures for name, shape in structure.reported.items()}
         return shapes | {f"u_{term.name}": (term.count,) for term in self.named_groups}
@@ -254,7 +255,7 @@ class Model:
     def variable_names(self) -> tuple[str, ...]:
         return tuple(self.variable_shapes)
 
-    def variables(self, position: Position) -> dict[str, Array]:
+    def variables(self, position: Mapping[str, Leaf]) -> dict[str, Array]:
         """Return what a result stores of `position`."""
         known, xp = dict(position), namespace(position)
         for structure in self.structures:

@@ -76,8 +76,8 @@ def take_shrunk(observations: Observations, shares: Shares) -> Shrinking | None:
     events = y.sum() * (1 - y.sum() / size.sum() if observations.chosen[1].has_trials else 1)
     variances = term.column_squares(size / size.sum()) - term.transpose(size / size.sum()) ** 2
     scale = _global_scale(prior, len(chosen), max(events, 1) * max(variances.mean(), 1 / size.sum()))
-    slab = (np.float64(positive(prior, field)) for field in ("slab_scale", "slab_df"))
-    structure = Shrinkage(*slab, np.float64(scale), terms=(NAME,), count=len(chosen))
+    slab_scale, slab_df = (np.float64(positive(prior, field)) for field in ("slab_scale", "slab_df"))
+    structure = Shrinkage(slab_scale, slab_df, np.float64(scale), terms=(NAME,), count=len(chosen))
 
     picks = np.zeros((design.count, len(intercept)))
     picks[kept, np.arange(len(kept))] = 1

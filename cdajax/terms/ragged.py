@@ -91,7 +91,7 @@ class Ragged(Term):
         return np.concatenate([_squared(block) @ of_effects for _, block in self._blocks()])
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
-        return sum(weights[rows] @ _squared(block) for rows, block in self._blocks())
+        return sum((weights[rows] @ _squared(block) for rows, block in self._blocks()), np.zeros(self.count))
 
     def moments(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each column's mean and variance, and whether it is binary, if a row counts `size` times."""

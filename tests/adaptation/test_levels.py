@@ -183,10 +183,10 @@ def test_the_coordinates_of_nuts_carry_the_same_posterior(centered):
 
     @jax.jit
     def gap_and_round_trip(x):
-        unknowns = coordinates.split(x)[0]
-        jacobian = jax.jacfwd(lambda x: jax.flatten_util.ravel_pytree(coordinates.split(x)[0])[0])(x)
+        unknowns = coordinates.split(model, x)[0]
+        jacobian = jax.jacfwd(lambda x: jax.flatten_util.ravel_pytree(coordinates.split(model, x)[0])[0])(x)
         expected = model.logdensity_fn(model.unflatten(unknowns)) + jax.numpy.linalg.slogdet(jacobian)[1]
-        return logdensity(model, coordinates, None, x) - expected, coordinates.join(unknowns)
+        return logdensity(model, coordinates, None, x) - expected, coordinates.join(model, unknowns)
 
     first, second = rng.normal(size=(2, 26))
     assert gap_and_round_trip(first)[0] == pytest.approx(gap_and_round_trip(second)[0])

@@ -33,7 +33,7 @@ def build(case, monkeypatch):
 
 
 def flat_place(model, frame, scores):
-    (theta, log_sds, (effects,)), *_ = frame.place(model, frame.stacked(model), scores)
+    (theta, log_sds, (effects,), _), *_ = frame.place(model, frame.stacked(model), scores)
     return jnp.concatenate([theta[2:], log_sds, theta[:2], effects])
 
 

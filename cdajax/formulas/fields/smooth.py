@@ -22,7 +22,7 @@ _GAUSS_POINTS = np.array([3 - 3**0.5, 3 + 3**0.5]) / 6
 
 
 def _size(name: str, x: Column, k: Any, distinct: int) -> int:
-    if k is not None and (not isinstance(k, numbers.Real) or k != int(k) or k < _LEAST_SIZE):  # type: ignore
+    if k is not None and (not isinstance(k, int | float | np.integer) or k % 1 != 0 or k < _LEAST_SIZE):
         raise InputError(f"In {name}, `k` is {k!r}, but it must be a whole number of splines, from {_LEAST_SIZE} up.")
     if distinct < _LEAST_VALUES:
         raise InputError(

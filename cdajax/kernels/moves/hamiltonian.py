@@ -66,12 +66,12 @@ class Hamiltonian(Move):
         )
 
     def under_prior(self, model: Model, squeeze: Array) -> Move:
-        if self.leading is None:
+        if self.leading is None or isinstance(self.frame, BlockFrame):
             return self
         return replace(self, frame=self.leading.refit(self.frame, model.prior))
 
     def suited_to(self, model: Model, same: Stamp) -> Move:
-        if self.frame.rows or not self.frame.weights.size:
+        if isinstance(self.frame, BlockFrame) or self.frame.rows or not self.frame.weights.size:
             return self
         return replace(self, frame=self.frame._replace(weights=shared_out(model, self.frame.weights)))
 
@@ -82,7 +82,7 @@ class Hamiltonian(Move):
         return replace(self, num_steps=fixed(self.num_steps))
 
     def long_arrays(self) -> list[Array]:
-        return [] if self.frame.rows else [self.frame.weights]
+        return [] if isinstance(self.frame, BlockFrame) or self.frame.rows else [self.frame.weights]
 
     def check(self, model: Model, same: Stamp) -> Flag:
         num_rows, length = self.frame.weights.shape

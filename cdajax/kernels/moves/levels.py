@@ -45,7 +45,7 @@ def _accept_levels(
     threshold: Array, model: Model, k: int, point: Point, change: Array, log_factor: Array
 ) -> tuple[Point, Array]:
     """Accept each level's `change` by its likelihood ratio times exp(`log_factor`)."""
-    term, (theta, _, effects) = model.partitions[k], point.unknowns
+    term, (theta, _, effects, _) = model.partitions[k], point.unknowns
     losses = model.losses(point.eta + term.predictor(change), theta)
     probability = acceptance_probability(log_factor - term.by_level(losses - point.losses))
 
@@ -59,7 +59,7 @@ def update_levels(
     noise: Noise, model: Model, k: int, surrogate: Surrogate, point: Point, relaxation: Array | float
 ) -> tuple[Point, Array]:
     """Update the effects of term `k`. Return the new point, and each level's acceptance probability."""
-    term, (_, log_sds, effects) = model.partitions[k], point.unknowns
+    term, (_, log_sds, effects, _) = model.partitions[k], point.unknowns
     tilt = surrogate.intercept + term.by_level(surrogate.shares * point.eta)
     change = stored(propose(noise, surrogate, tilt, effects[k], jnp.exp(-2 * log_sds[k]), relaxation))
     return _accept_levels(noise.threshold, model, k, point, change, surrogate_change(surrogate, tilt, change))

@@ -81,7 +81,7 @@ class Density(NamedTuple):
 
     def gradient(self, unknowns: Unknowns, eta: Array) -> Array:
         """Return the gradient in φ of the log density of (φ, z), by the chain rule from the finest term back."""
-        model, (theta, log_sds, effects) = self.model, unknowns
+        model, (theta, log_sds, effects, _) = self.model, unknowns
         design, y, size, *_ = model.rows
         width = model.width
         of_theta, of_log_sds = jax.grad(model.log_hyperprior, (0, 1))(theta, log_sds)

@@ -96,7 +96,7 @@ def check_flat_columns(
     rows: Rows, has_trials: bool, matrix: np.ndarray, scaling: Scaling, names: Sequence[str]
 ) -> bool:
     """Do `check_proper` for the coefficients whose rows of the prior's `matrix` are zero, and say if there are any."""
-    design, is_flat = rows.design, ~matrix.any(axis=1)
+    design, is_flat = rows.design, np.asarray(~matrix.any(axis=1))
     if is_flat.any() and not is_flat.all():
         free = np.linalg.inv(np.where(is_flat[:, None], scaling.to_user() * scaling.scale[:, None], matrix))[:, is_flat]
         design, names = Design.of(as_term(design.predictor(free))), np.array(names)[is_flat].tolist()

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cdajax.errors import InputError, check_names
-from cdajax.runtime.arrays import namespace
+from cdajax.runtime.arrays import Leaf, namespace
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class SdPrior(NamedTuple):
     decay: Array
     knee: Array
 
-    def logdensities(self, log_sds: Array) -> Array:
+    def logdensities(self, log_sds: Leaf) -> Leaf:
         xp = namespace(self, log_sds)
         return self.power * log_sds - self.decay * xp.log1p(xp.exp(2 * log_sds) / self.knee)
 

@@ -89,7 +89,8 @@ class Correlated(Structure):
     def recover(self, draws: Draws) -> dict[str, np.ndarray]:
         factors = np.linalg.cholesky(draws[f"corr_{self.name}"] + 1e-9 * np.eye(len(self.terms)))
         left = np.cumsum(factors[..., ::-1] ** 2, axis=-1)[..., ::-1]
-        return dict.fromkeys(self.shapes, np.arctanh(factors[:, *self._pairs] / np.sqrt(left[:, *self._pairs])))
+        rows, columns = self._pairs
+        return dict.fromkeys(self.shapes, np.arctanh(factors[:, rows, columns] / np.sqrt(left[:, rows, columns])))
 
     def labels(self) -> dict[str, tuple[str, list]]:
         return dict.fromkeys(self.reported, (f"{self.name}_effect", list(self.effect_names)))

@@ -162,7 +162,7 @@ def build_kernel(augmentation: Augmentation, joint: bool, correct: bool) -> Call
         rng_key: Array, state: SitesState, model: Model, surrogate: Surrogate, gram: Array, carry: Carry | None
     ) -> tuple[SitesState, SitesInfo]:
         sites_key, carry_key, theta_key, variance_key = jax.random.split(rng_key, 4)
-        theta, log_sds, (effects,) = state.unknowns
+        theta, log_sds, (effects,), _ = state.unknowns
         variance = jnp.exp(2 * log_sds[0])
         sites, rate, is_accepted = move_sites(sites_key, model, surrogate, Sites(theta, effects, state.eta), variance)
         coefficient_rate = rate if joint else jnp.ones_like(rate)

@@ -106,7 +106,7 @@ def carry_alone(model):
     """A whole step hides a lenient accept in this move."""
 
     def step(key, state):
-        theta, log_sds, (effects,) = state.unknowns
+        theta, log_sds, (effects,), _ = state.unknowns
         now = sites.Sites(theta, effects, state.eta)
         moved, _ = sites.carry_effects(key, model, CARRY, now, jnp.exp(2 * log_sds[0]))
         unknowns = state.unknowns._replace(theta=moved.theta, effects=(moved.effects,))

@@ -138,7 +138,7 @@ class Columns:
         ]
         self._matrices: dict[int, sparse.csr_array] = {}
 
-    def predictor(self, values: np.ndarray) -> np.ndarray:
+    def predictor(self, values: np.ndarray) -> Leaf:
         """Return what the coefficients and effects (size, ...) add to the rows."""
         terms = self.rows.design, *self.rows.groups
         parts = np.split(values, np.cumsum([term.count for term in terms])[:-1])

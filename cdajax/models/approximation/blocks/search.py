@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from cdajax.models.approximation.averaging import averaged, dispersion_step
-from cdajax.models.approximation.blocks.elimination import Columns
+from cdajax.models.approximation.blocks.elimination import Columns, Elimination
 from cdajax.models.approximation.normal import Approximation
 from cdajax.models.priors.scales import SdPrior
 from cdajax.runtime.arrays import slices
@@ -41,7 +41,8 @@ class BlockSearch:
         self.ends = np.cumsum([self.width, *(term.count for term in model.groups)])
         self.means = np.pad(theta[: self.width], (0, self.ends[-1] - self.width))
         self.noise = np.random.default_rng(0).standard_normal((_DRAWS, len(self.means)))
-        self.variances, self.blocks = np.zeros(len(self.rows.y)), None  # type: np.ndarray, Elimination | None
+        self.variances = np.zeros(len(self.rows.y))
+        self.blocks: Elimination | None = None
 
         self.hypers = np.zeros(1 + max(prior.hypers.max() for prior in self.priors))
         shares = self.rows.size / self.rows.size.sum()
