@@ -52,11 +52,10 @@ def _read_all(stream: IO[bytes], columns: int | None, expected: Callable[[int], 
     buffer, head = io.BytesIO(), b""
     while chunk := stream.read(_CHUNK_BYTES):
         head, size = head or chunk[: 2**18], buffer.tell() + len(chunk)
-        check_file_size(size)
-        if size >= _GUESSED_AFTER:
-            _check(expected(size), head, columns)
+        guess = expected(size) if size >= _GUESSED_AFTER else size
+        _check(guess, head if size >= _GUESSED_AFTER else b"", columns)
         buffer.write(chunk)
-        if can_rewind and size >= _UNMEASURED_BYTES:
+        if can_rewind and (size >= _UNMEASURED_BYTES or guess >= 8 * _UNMEASURED_BYTES):
             while chunk := stream.read(_CHUNK_BYTES):
                 _check(expected(size := size + len(chunk)), head, columns)
             stream.seek(buffer.tell())

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cdajax.files.cells.columns import Expected
 from cdajax.files.cells.missing import WRITTEN_WORDS
+from cdajax.files.formats.layout import Perhaps
 from cdajax.files.reader import read_file
 from cdajax.formulas.arrays import group_columns
 from cdajax.formulas.language.formula import Formula, parse_formula
@@ -35,8 +36,8 @@ def read_model_table(
 ) -> pd.DataFrame:
     """Return the columns that a model needs. `options` are `read_table`'s."""
     # A name in the caller's scope may or may not be a column too, and only the header can tell.
-    is_clear = not any(name.split(".")[0] in namespace or name in CONSTANTS for name in parsed.names())
-    wanted = used_columns(parsed, columns) if is_clear else None
+    optional = {name for name in parsed.names() if {name, name.split(".")[0]} & {*namespace, *CONSTANTS}}
+    wanted = [Perhaps(name) if name in optional else name for name in used_columns(parsed, columns)]
     return read_file(path, wanted, Expected(_label_columns(parsed)), **options)[0]
 
 

@@ -12,6 +12,7 @@ from cdajax.formulas.language.uses import Use, uses_of
 from cdajax.formulas.recipe import ColumnType
 from cdajax.tables.notes import Note, is_from_a_file, notes_of, spelt
 from cdajax.tables.totals import warn_of_totals
+from cdajax.tables.values import are_few_amounts
 
 _AS_LABELS = {"label", "match"}
 
@@ -56,9 +57,11 @@ def _kept_apart(name: str, column: pd.Series, note: Note, uses: set[Use]) -> pd.
 def _for_training(name: str, column: pd.Series, note: Note, uses: set[Use]) -> pd.Series:
     if note.alike and uses & _AS_LABELS and column.dtype.kind in "if":
         return _kept_apart(name, column, note, uses)
-    if uses <= _AS_LABELS:
-        if note.spellings and column.dtype.kind == "m" and (text := spelt(column, note.spellings)) is not None:
+    if note.spellings and column.dtype.kind == "m" and uses <= {*_AS_LABELS, "term"}:
+        text = spelt(column, note.spellings)
+        if text is not None and (uses <= _AS_LABELS or are_few_amounts(text)):
             return text
+    if uses <= _AS_LABELS:
         if note.is_days and uses == {"label"} and column.dtype.kind == "M":
             days = column.astype("category")  # so that a level is named 2024-12-31, without a time
             if days.cat.categories.is_normalized:

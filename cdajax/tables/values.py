@@ -150,6 +150,12 @@ def _is_scale(texts: pd.Series) -> bool:
     return bool(np.isin(steps, (0, 1)).all())
 
 
+def are_few_amounts(texts: pd.Series) -> bool:
+    """Say whether labels such as "7 days" and "14 days" are so few that they may well be the arms of a study."""
+    labels = pd.Series(texts.dropna().unique())
+    return len(labels) <= _MOST_SCALE_POINTS and bool(_fit(labels, r"[0-9]+ ?[A-Za-z]+").all())
+
+
 def _check_amounts(labels: pd.Categorical, texts: pd.Series, name: str, places: Places, as_factor: str) -> bool:
     """Refuse amounts with a unit or a currency. Return whether there was reason to warn of them instead."""
     texts = texts[:_MOST_JUDGED]
@@ -158,9 +164,17 @@ def _check_amounts(labels: pd.Categorical, texts: pd.Series, name: str, places: 
     if is_amount.sum() <= (~is_amount & ~is_plain).sum() or is_amount.sum() < is_plain.sum() / 2:
         return False
     amounts, row = texts[is_amount], (labels.codes == is_amount.argmax()).argmax()
+    units = amounts.str.replace(r"^[0-9]+ ?", "", regex=True)
+    if units.is_unique and not is_money.any() and _fit(units, r"[A-ZÀ-Ý][a-zß-ÿ]+( .*)?|[^0-9]{7,}").all():
+        return False  # numbered labels, such as "1 Poor" and "2 Fair"
+    cure = (
+        f"write days({name})"
+        if _fit(units, "(week|day|hour|min|sec)[a-z]*").all()
+        else "take the unit out of the cells"
+    )
     finding = (
         f"{name!r} looks like numbers with a currency or a unit, such as {labels[row]!r} in {places(row)}. "
-        f"If they are quantities, take the unit out of the cells. {as_factor}"
+        f"If they are quantities, {cure}. {as_factor}"
     )
     if is_money.any() or len(amounts) > _MOST_SCALE_POINTS or amounts.str.contains(r"\d[.,]\d").any():
         raise InputError(finding)

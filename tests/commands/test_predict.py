@@ -112,3 +112,21 @@ def test_bad_input_exits_2_and_loses_nothing(fit, tmp_path, capsys, text, option
     assert command("fit", "new.csv", "--out", "out.csv", *options) == 2
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_an_id_that_is_a_number_stays_one_and_none_can_steer_a_terminal(fit, tmp_path):
+    ids = ["-5", "-0.5", "+1.50", "-5+5", "a\x1b[2Jb"]
+    (tmp_path / "new.csv").write_text(
+        "\n".join(["id,x,years,zip,country,smoker,plan", *(f"{own},1,1,007,DE,No,B" for own in ids)])
+    )
+    assert command("fit", "new.csv", "--out", "out.csv", "--id", "id") == 0
+    cells = [line.split(",")[1] for line in (tmp_path / "out.csv").read_text().splitlines()[1:]]
+    assert cells == ["-5", "-0.5", '"+1.50"', '"\'-5+5"', '"a\\x1b[2Jb"']
+
+
+def test_na_in_new_rows_is_what_it_was_in_training(fit, tmp_path, capsys):
+    (tmp_path / "new.csv").write_text(
+        "x,years,zip,country,smoker,plan\n1,1,007,NA,No,B\nNA,1,007,NA,No,B\n1,1,NA,DE,No,B"
+    )
+    assert command("fit", "new.csv", "--out", "out.csv", "--drop-missing") == 0
+    assert list(pd.read_csv("out.csv")["row"]) == [0] and capsys.readouterr().err.count("Warning") == 1

@@ -65,6 +65,7 @@ def test_a_few_whole_amounts_are_a_factor_with_a_warning(save, cells):
         ["<5", "5-14", "15+"],
         ["<65", ">=65"],
         ["1st", "2nd", "3rd"],
+        ["1 Poor", "2 Fair", "3 Very good"],
         ["1a", "1b", "2a"],
         ["E11.9", "I10"],
         ["R10", "R11"],

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import cdajax
 from cdajax.errors import InputError
 from cdajax.files import containers as files
 from cdajax.files.formats import delimited
@@ -324,3 +325,9 @@ def test_a_clean_file_is_read_exactly_and_never_line_by_line(save, monkeypatch):
     )
     monkeypatch.delattr(delimited, "collect")
     pd.testing.assert_frame_equal(read_table(save(frame.to_csv(index=False))).reset_index(drop=True), frame)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_name_of_the_callers_does_not_make_other_columns_matter(save):
+    path = save("y;x;other;note\n0;1;1.234;a\n1;3;5;NA\n")
+    assert cdajax.from_formula("y ~ I(x > cut)", path, namespace={"x": None, "cut": 2}).description.num_rows == 2

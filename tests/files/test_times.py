@@ -5,6 +5,7 @@ import pytest
 
 from cdajax import InputError, read_table
 from cdajax.formulas.files import read_new_table
+from cdajax.formulas.new_table import NewTable
 from tests.files.designs import column, design_of, listed, workbook
 from tests.formulas.designs import build_design
 
@@ -29,6 +30,7 @@ def test_dates_in_each_spelling(save, form):
         (["12/31/9999", "0000-00-00", "1/1/1600"], ["9999-12-31", None, "1600-01-01"]),
         (["2024-01-05T10:00:00Z", "2024-07-05 10:00+02:00"], ["2024-01-05 10:00+00:00", "2024-07-05 08:00+00:00"]),
         (["2024-01-05 23:00:00-0530"], ["2024-01-05 23:00-05:30"]),
+        (["20240105T101500", "Mon Feb  5 10:00:00 2024"], ["2024-01-05 10:15", "2024-02-05 10:00"]),
         (["2024-01-05 23:00:00 CET"], ["2024-01-05 23:00"]),
     ],
 )
@@ -58,6 +60,7 @@ def test_durations(save, cells, hours):
         ["2011-12", "2012-13"],
         ["20s", "30s"],
         ["P1", "P2"],
+        ["1:10", "1:20"],
         ["May", "June"],
     ],
 )
@@ -127,3 +130,17 @@ def test_a_parquet_time_of_day_and_an_id_that_is_a_date(save):
     path = save(frame.to_parquet())
     assert listed(read_table(path)["x"]) == [pd.Timedelta(minutes=90), None]
     assert str(read_new_table(path, design_of("y ~ 1", path).recipe, {}, [], ["day"])[1]["day"][0]) == "2024-01-05"
+
+
+def test_a_few_whole_durations_are_arms_unless_the_formula_says_otherwise(save):
+    path = save(column("7 days", "14 days"))
+    with pytest.warns(UserWarning, match=r"write days\(x\)"):
+        assert design_of("y ~ x", path).names[1:] == ("x[7 days]",)
+    assert list(design_of("y ~ days(x)", path).X[:, 1]) == [7, 14]
+    assert list(design_of("y ~ 1", path, exposure="x").columns["exposure"]) == [7, 14]
+
+
+def test_a_model_that_was_fitted_to_dates_as_text_finds_them_again(save):
+    recipe = build_design("y ~ (1|x)", {"y": [0, 1], "x": ["1/25/2024", "1/5/2024"]}, columns={}).recipe
+    new = NewTable(recipe, read_table(save(column("1/5/2024", "1/25/2024"))), {}, ["groups"], False)
+    assert list(new.block(slice(None)).groups[0].index) == [1, 0]

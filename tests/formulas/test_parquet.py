@@ -61,6 +61,17 @@ def test_errors_speak_of_the_whole_file(frame, tmp_path, whole_reads, formula, m
         cdajax.from_formula(formula, tmp_path / "claims.parquet", family="poisson")
 
 
+def test_a_folder_is_read_in_blocks_and_its_missing_rows_are_counted(frame, tmp_path, whole_reads):
+    frame.sort_values("year", kind="stable").to_parquet(tmp_path / "claims", partition_cols=["year"], index=False)
+    keywords = {"family": "poisson", "drop_missing": True, "namespace": {}}
+    ours, whole = (
+        cdajax.from_formula("y ~ gappy + area + C(year)", table, **keywords)
+        for table in (tmp_path / "claims", frame.sort_values("year", kind="stable"))
+    )
+    assert fingerprint(ours) == fingerprint(whole) and not whole_reads
+    assert ours.description.recipe.left_out == (count := frame["gappy"].isna().sum(), {"gappy": count})
+
+
 def test_any_file_can_stand_for_a_frame(frame, tmp_path):
     frame.to_csv(tmp_path / "claims.csv", index=False)
     cut = 0.5

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cdajax
-from cdajax.report.verdict import judge
+from cdajax.report.verdict import describe, judge
 from tests.report.made_up import result_of, scattered
 
 FRAME = pd.DataFrame({"g": np.repeat(["a", "b", "c"], 400), "x": np.tile([0.0, 1.0], 600), "z": np.arange(1200.0)})
@@ -83,3 +83,9 @@ def test_sparse_data_fit_under_the_default_prior_and_the_page_says_so(words, tmp
     cdajax.write_report(model, result, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert words in page.replace("<code>", "`").replace("</code>", "`") and "with care" in page
+
+
+def test_rows_that_were_left_out_are_counted():
+    model = cdajax.from_formula("y ~ z", FRAME.assign(z=FRAME.z.mask(FRAME.x == 1)), drop_missing=True)
+    lines = describe(model, result_of(model, {"beta": scattered([0, 0], 1)}))
+    assert lines["Missing"] == "600 of 1,200 rows were left out for missing values: 600 in z"

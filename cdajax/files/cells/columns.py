@@ -104,7 +104,9 @@ class _Typist:
                     f"{name!r} has years of two digits, such as {dates.short_year!r}, which were taken to lie in 1930 "
                     "to 2029. If they do not, write them with four."
                 )
-                return dates.values.take(rows), Note(is_days=dates.is_days, caution=caution)
+                column = dates.values.take(rows)  # with its spellings, for a model that was fitted to those
+                spellings = pack_spellings(kept.take(rows), column, self.found.lines)
+                return column, Note(spellings, is_days=dates.is_days, caution=caution)
             if (durations := read_durations(kept)) is not None:
                 column, caution = durations.take(rows), None
                 if (is_long := matches(kept, r"^(2[5-9]|[3-5]\d):\d\d$")).any():

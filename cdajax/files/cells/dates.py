@@ -48,6 +48,11 @@ _MOMENT = (
     r"(?:(?:[t:_]|,? +| at )(?P<hour>[01]?\d|2[0-4]):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?"
     r"\pZ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>z|(?:utc|gmt)?(?:[-+][01]\d(?::?[0-5]\d)?)?|[a-z]{1,3}t))?$"
 )
+# ISO 8601's short form, and that of C and the shell, whose year comes last.
+_REWRITTEN = {
+    r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)": r"\1-\2-\3t\4:\5:\6",
+    r"^([a-z]{3} [a-z]{3}) +(\d\d?) (\d\d:.*) (\d{4})$": r"\1 \2 \4 \3",
+}
 _FIRST_SHORT_YEAR = 1930  # as in Excel
 _WORDS = {"dmy": "the day", "mdy": "the month", "ymd": "the year"}
 
@@ -93,7 +98,10 @@ def _readings(day: str) -> dict[str, datetime.date]:
 
 
 def _split(values: pa.Array) -> pa.StructArray:
-    return pc.extract_regex(pc.utf8_lower(values), _MOMENT)
+    text = pc.utf8_lower(values)
+    for pattern, usual in _REWRITTEN.items():
+        text = pc.replace_substring_regex(text, pattern, usual) if matches(text[:50], pattern).any() else text
+    return pc.extract_regex(text, _MOMENT)
 
 
 def _may_be_dates(values: pa.Array) -> bool:

@@ -22,6 +22,7 @@ _SPELLINGS = (
     rf"(?:t(?:(?P<hours>{_AMOUNT})h)?(?:(?P<minutes>{_AMOUNT})m)?(?:(?P<seconds>{_AMOUNT})s)?)?$",
 )
 _LONE = r"^-?[\d.]+ ?[dhms]$"
+_TITRE = r"^1:\d+$"
 _LONGEST = 9e12  # seconds; as microseconds they must fit 64 bits
 
 
@@ -49,7 +50,7 @@ def read_durations(values: pa.Array) -> pa.Array | None:
     head = pc.utf8_lower(values.drop_null()[:50])
     if not len(head) or matches(head, r"^-?[p\d][t\d]?.*[:a-z]").mean() <= 0.5 or matches(head, _LONE).all():
         return None
-    if np.isnan(_seconds(head)).mean() > 0.5:
+    if np.isnan(_seconds(head)).mean() > 0.5 or matches(head, _TITRE).all():
         return None
     seconds = _seconds(values)
     is_null = np.isnan(seconds)

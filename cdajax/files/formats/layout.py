@@ -21,6 +21,10 @@ Row = tuple[int, list[str]]  # a line number and its cells
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 
 
+class Perhaps(str):
+    """The name of a column that is wanted if the file has it."""
+
+
 def filled(cells: Sequence[str]) -> int:
     """Count the cells that are not blank."""
     return sum(bool(cell.strip()) for cell in cells)
@@ -61,9 +65,10 @@ def locate_columns(header: Sequence[str], wanted: list[str] | None) -> dict[str,
     """Return the position of each wanted column, or of every column that has a name."""
     names = [clean_name(cell) for cell in header]
     wanted = [name for name in names if name] if wanted is None else wanted
+    wanted = [name for name in wanted if not isinstance(name, Perhaps) or clean_name(name) in names] or wanted
     require_columns(map(clean_name, wanted), names, "It")
     positions = {name: position for position, name in enumerate(names)}
-    return {name: positions[clean_name(name)] for name in wanted}
+    return {str(name): positions[clean_name(name)] for name in wanted}
 
 
 def is_number(cell: str) -> bool:
