@@ -21,6 +21,8 @@ from cdajax.models.approximation.samples import sample_size
 _MOST_KEPT_SHARE = 1 / 3
 # Below this share of moves that pass the correction, the envelope does not fit, and a tail could be hard to reach.
 _LEAST_PASSED = 0.6
+# Some of many shrunk coefficients are always far out in their tails, and a step on all rows costs ten times as much.
+_LEAST_PASSED_IF_SHRUNK = 0.3
 # The effective draws that a sweep of the levels' moves gives at its best.
 _SWEEP_EFFICIENCY = 0.5
 _WIDE = 32
@@ -55,8 +57,8 @@ def _on_a_sample(model: Model, fit: Approximation, curvature: Spreads, tune: Cal
     if envelope is None or envelope.num_kept > _MOST_KEPT_SHARE * num_rows:
         return None
     tuned = tune(envelope)
-    stats = tuned.pilot.stats
-    if stats["level_acceptance_rate"] < _LEAST_PASSED * stats["leapfrog_acceptance_rate"] or not _has_turned(tuned):
+    stats, least = tuned.pilot.stats, _LEAST_PASSED if model.shrunk is None else _LEAST_PASSED_IF_SHRUNK
+    if stats["level_acceptance_rate"] < least * stats["leapfrog_acceptance_rate"] or not _has_turned(tuned):
         return None
     return tuned.because(
         f"events are rare, so a step moves all effects together on {envelope.num_kept:,} of {num_rows:,} rows"

@@ -22,6 +22,9 @@ from cdajax.runtime.arrays import Leaf, host_blocks
 
 # A higher factor keeps more rows. A lower one loses more of their information, and more steps to the correction.
 FACTOR = 6.0
+# With no bound the correction reads every row, so a step may as well keep about this share of them. It needs them too:
+# a shrunk coefficient has a far longer tail than the approximation gives it.
+_UNBOUNDED_SHARE = 1 / 12
 _LEAST_RISK = 1e-3  # as a share of the mean
 
 
@@ -86,6 +89,8 @@ def build_envelope(model: Model, fit: Approximation, curvature: Spreads, factor:
     points = np.array([model.family.predictor(mean), model.family.predictor(_LEAST_RISK * mean)])
     steepness, growth = (bound(points) - bound(points - 0.01)) / 0.01
     allowances, eta, strata, stratum = allow(model, fit, curvature, steepness)
+    is_bounded = all(term.is_bounded for term in model.groups)
+    factor = factor if is_bounded else max(2 * factor, _UNBOUNDED_SHARE * len(y) / max(y.sum(), 1))
     with np.errstate(over="ignore", invalid="ignore"):
         rates = factor * size * np.exp(bound(np.maximum(eta, points[1])))
     is_light = (y == 0) & (rates < 1)
@@ -113,7 +118,7 @@ def build_envelope(model: Model, fit: Approximation, curvature: Spreads, factor:
         edges=np.append(0, np.bincount(stratum, counts, len(strata)).cumsum()).astype(np.uint32),
         chances=pdtr(np.arange(max(math.floor(2 * total - capacity), 0), capacity), total),
         allowances=allowances,
-        factor=np.float64(factor) if all(term.is_bounded for term in model.groups) else None,
+        factor=np.float64(factor) if is_bounded else None,
         growth=growth,
         capacity=capacity,
     )

@@ -80,11 +80,13 @@ def _read_batch(family: Family, batch: Array, own: tuple, shared: tuple[Rows, En
 
 
 def _total_rate(model: Model, envelope: Envelope, old: Unknowns, new: Unknowns) -> Array:
+    """Return the rate for one test of all the rows together, in which a fall makes up for a rise."""
+
     def of_block(block: Rows, ticket_counts: Array) -> Array:
         rates = envelope.worth * ticket_counts
-        return _veto_rate(rates > 0, rates, _rises(model.family, block, rates, old, new))
+        return jnp.where(rates > 0, rates * _rises(model.family, block, rates, old, new), 0).sum()
 
-    return sum_over_rows(of_block, model.rows, envelope.ticket_counts)
+    return jnp.maximum(sum_over_rows(of_block, model.rows, envelope.ticket_counts), 0)
 
 
 def correct(
