@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from cdajax.runtime.arithmetic import stored
 from cdajax.runtime.arrays import Leaf, aligned_copy, aligned_empty, gather, namespace, slices
 from cdajax.terms.base import STATIC, Term
 
 _CHUNK = 16
-_TILE_ROWS = 256
+_BATCH = 4096
 _HOST_ROWS = 4096
 
 
@@ -23,8 +24,8 @@ _HOST_ROWS = 4096
 class Ragged(Term):
     """Row i has the entries of the chunks from `first[i]` on, `length[i]` in number, and at most `longest`.
 
-    All selections of rows share the chunks' `columns` and `values` (chunks, 16). Chunk 0 is empty. If there is an
-    `order`, a pass takes the rows in that order, so that those of one tile are about equally long.
+    All selections of rows share the chunks' `columns` and `values` (chunks, 16). Chunk 0 is empty. A term that
+    is kept for many passes knows its `ends`.
     """
 
     first: Leaf
@@ -32,7 +33,7 @@ class Ragged(Term):
     columns: Leaf
     values: Leaf
     longest: int = field(metadata=STATIC)
-    order: Leaf = None
+    ends: Leaf = None
 
     @classmethod
     def of(cls, matrix: Any) -> "Ragged":
@@ -107,7 +108,7 @@ class Ragged(Term):
         return first + drift, np.maximum(sums[2] / size.sum() + zeros * first**2 - drift**2, 0), sums[3] == 0
 
     def for_passes(self) -> Term:
-        return replace(self, order=namespace(self).argsort(self.length).astype(np.int32))
+        return replace(self, ends=_ends(self.length))
 
 
 def _squared(block: sparse.csr_array) -> sparse.csr_array:
@@ -115,47 +116,49 @@ def _squared(block: sparse.csr_array) -> sparse.csr_array:
     return block
 
 
-def _over_tiles(term: Ragged, of_rows: Array, carry: Any, visit: Callable[..., tuple[Any, Array]]) -> tuple[Any, Array]:
-    """Call ``carry, own = visit(carry, own, columns, values)`` on one chunk of each of a tile's rows at a time.
+def _ends(length: Leaf) -> Leaf:
+    """Number the rows' chunks in one run, in which an empty row has a place too."""
+    return namespace(length).maximum(length, 1).cumsum(dtype=np.int32)
 
-    `own` is those rows' part of `of_rows`. Return the carry, and what has become of `of_rows`.
-    """
-    count, height = len(of_rows), min(_TILE_ROWS, len(of_rows))
 
-    def tiled(array: Leaf) -> Array:
-        array = array if term.order is None else gather(array, term.order)
-        return jnp.pad(array, (0, -count % height)).reshape(-1, height)
+def _over_batches(term: Ragged, sums: Array, visit: Callable[..., Array]) -> Array:
+    """Repeat ``sums = visit(sums, rows, columns, values)`` on batches of the rows' chunks, for as many as there are."""
+    count, ends = len(term.first), _ends(term.length) if term.ends is None else term.ends
+    size = min(_BATCH, count * max(term.longest, 1))
+    padded = jnp.pad(ends, (0, size), constant_values=np.iinfo(np.int32).max)
 
-    def one_tile(carry: Any, rows: tuple[Array, Array, Array]) -> tuple[Any, Array]:
-        first, length, own = rows
+    def one_batch(number: Array, sums: Array) -> Array:
+        start = number * size
+        first_row = jnp.searchsorted(ends, start, side="right").astype(jnp.int32)
+        passed = jnp.zeros(size, jnp.int32).at[lax.dynamic_slice(padded, [first_row], [size]) - start].set(1, mode="drop")
+        rows = jnp.minimum(first_row + passed.cumsum(dtype=jnp.int32), count - 1)
+        length, left = gather(term.length, rows), gather(ends, rows) - start - jnp.arange(size, dtype=jnp.int32)
+        chunks = stored(jnp.where((left > 0) & (length > 0), gather(term.first, rows) + length - left, 0))
+        columns, values = gather(term.columns, chunks), gather(term.values, chunks)
+        return visit(sums, rows, columns.astype(jnp.int32), values.astype(sums.dtype))
 
-        def one_chunk(step: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
-            chunks = jnp.where(step < length, first + step, 0)
-            columns, values = gather(term.columns, chunks), gather(term.values, chunks)
-            return visit(*state, columns.astype(jnp.int32), values.astype(own.dtype))
+    return lax.fori_loop(jnp.int32(0), (ends[-1] + size - 1) // size, one_batch, sums)
 
-        return lax.fori_loop(jnp.int32(0), length.max(), one_chunk, (carry, own))
 
-    carry, tiles = lax.scan(one_tile, carry, (tiled(term.first), tiled(term.length), tiled(of_rows)))
-    result = tiles.ravel()[:count]
-    return carry, result if term.order is None else jnp.zeros_like(result).at[term.order].set(result)
+def _add(sums: Array, places: Array, values: Array) -> Array:
+    return sums.at[places.ravel()].add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.custom_vjp
 def _times(term: Ragged, effects: Array) -> Array:
-    def visit(_: None, sums: Array, columns: Array, values: Array) -> tuple[None, Array]:
-        return None, sums + (gather(effects, columns) * values).sum(axis=1)
+    def visit(sums: Array, rows: Array, columns: Array, values: Array) -> Array:
+        return _add(sums, rows, (gather(effects, columns) * values).sum(axis=1))
 
-    return _over_tiles(term, jnp.zeros(len(term.first), effects.dtype), None, visit)[1]
+    return _over_batches(term, jnp.zeros(len(term.first), effects.dtype), visit)
 
 
 def _transposed(term: Ragged, weights: Array) -> tuple[None, Array]:
     """JAX cannot reverse a loop whose length depends on the rows."""
 
-    def visit(sums: Array, own: Array, columns: Array, values: Array) -> tuple[Array, Array]:
-        return sums.at[columns].add(values * own[:, None], mode="promise_in_bounds", wrap_negative_indices=False), own
+    def visit(sums: Array, rows: Array, columns: Array, values: Array) -> Array:
+        return _add(sums, columns, values * gather(weights, rows)[:, None])
 
-    return None, _over_tiles(term, weights, jnp.zeros(term.count, weights.dtype), visit)[0]
+    return None, _over_batches(term, jnp.zeros(term.count, weights.dtype), visit)
 
 
 _times.defvjp(lambda term, effects: (_times(term, effects), term), _transposed)
