@@ -26,6 +26,7 @@ from cdajax.kernels.chains import Sampler
 from cdajax.kernels.judges.all_rows import Afresh, FullPass
 from cdajax.kernels.moves.hamiltonian import Hamiltonian
 from cdajax.kernels.moves.subsampled import Subsampled
+from cdajax.kernels.moves.swaps import find_swaps
 from cdajax.models import Approximation, Model, Position, Rows
 from cdajax.models.approximation.variational import refit
 from cdajax.models.host_passes import map_on_host
@@ -122,6 +123,8 @@ def tune(
         Afresh() if model.groups or envelope else FullPass(fit.theta),
         heavy_axes(model, fit.theta, fit.scale),
     )
+    if swaps := find_swaps(model, fit):
+        lines = Sweeps((lines, swaps))  # type: ignore[assignment]
     sweeps = Sweeps((), SMALL_MODEL_SWEEPS if len(model.rows.y) < FEW_ROWS else None)
     # On a CPU, chains under `vmap` would share no rows, and spill the cache.
     vectorize = jax.default_backend() != "cpu"

@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 DEMO_DATA = Path(str(files("cdajax") / "data" / "flights.csv.gz"))
 DEMO_FORMULA = "delay_8h ~ hour + np.log(distance) + np.sin(month * np.pi / 6) + np.cos(month * np.pi / 6) + origin"
 
+_PRIOR_HELP = (
+    'Such as "Horseshoe(expected=10)", or for one coefficient or term "x=Normal(0, 1)", which can be repeated.'
+)
+_GROUP_PRIOR_HELP = 'On standard deviations, such as "HalfStudentT(3, 1)", or by name as with --prior.'
+
 Out = Annotated[Path, typer.Option(help="The folder for the results and the checkpoint.")]
 
 
@@ -79,9 +84,17 @@ def fit(
     data: Annotated[Path, typer.Argument(help=DATA_HELP)],
     formula: Annotated[str, typer.Option(help='For example "y ~ x + (1|g)". A formula is code.')],
     out: Out,
+    prior: Annotated[list[str] | None, typer.Option(help=_PRIOR_HELP)] = None,
+    group_prior: Annotated[list[str] | None, typer.Option(help=_GROUP_PRIOR_HELP)] = None,
+    correlation_prior: Annotated[str | None, typer.Option(help='For (1 + x|g), such as "LKJ(2)".')] = None,
+    graph: Annotated[Path | None, typer.Option(help="A file of neighbouring pairs, for bym2(area, graph).")] = None,
     **flags: Any,
 ) -> None:
     """Fit a model to a table, print a summary, and save the draws and a report. Repeat the command to resume."""
+    from cdajax.commands.priors import from_flags
+
+    flags |= {"prior": from_flags("--prior", prior), "group_prior": from_flags("--group-prior", group_prior)}
+    flags |= {"correlation_prior": correlation_prior, "graph": graph}
     flags |= {"data": data, "formula": formula, "out": out, "keep": flags["keep"] or None}
     _carry_out(_as_job(context, flags))
 

@@ -1,42 +1,15 @@
 """What `cdajax fit`, `run` and `compare` are asked to do."""
 
 import warnings
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, field_validator
 
 import cdajax
-from cdajax.commands.config import ConfigPath, DataPath, Section, section
+from cdajax.commands.config import ConfigPath, DataPath, section
+from cdajax.commands.priors import CorrelationPrior, GroupPriors, Priors, build
 from cdajax.errors import InputError
 from cdajax.options import DEFAULT, Goal, Hosts, Modelling, Reading, Settings
-
-_PRIORS = {"normal": "Normal", "student_t": "StudentT", "flat": "Flat"}
-_PRIORS |= {"half_student_t": "HalfStudentT", "flat_variance": "FlatVariance"}
-
-
-class _PriorOptions(Section):
-    distribution: str
-
-    def build(self) -> Any:
-        try:
-            return getattr(cdajax, _PRIORS[self.distribution])(
-                **self.model_dump(exclude={"distribution"}, exclude_none=True)
-            )
-        except TypeError as error:
-            raise InputError(f"The keys of the prior {self.distribution!r} do not suit it: {error}.") from None
-
-
-class PriorOptions(_PriorOptions):
-    distribution: Literal["normal", "student_t", "flat"]
-    df: float | list[float] | None = None
-    loc: float | list[float] | None = None
-    scale: float | list[float] | None = None
-
-
-class GroupPriorOptions(_PriorOptions):
-    distribution: Literal["half_student_t", "flat_variance"]
-    df: float | None = None
-    scale: float | None = None
 
 
 class ModelOptions(section(Reading, Modelling)):  # type: ignore[misc]
@@ -44,8 +17,10 @@ class ModelOptions(section(Reading, Modelling)):  # type: ignore[misc]
 
     data: DataPath
     formula: str
-    prior: PriorOptions | None = None
-    group_prior: GroupPriorOptions | None = None
+    graph: ConfigPath | None = None
+    prior: Priors = None
+    group_prior: GroupPriors = None
+    correlation_prior: CorrelationPrior = None
 
 
 class Job(section(Settings, Goal, Hosts), ModelOptions):  # type: ignore[misc]
@@ -96,14 +71,15 @@ def load_model(options: ModelOptions) -> "cdajax.Model":
     from cdajax.formulas.language.formula import parse_formula
 
     columns = options.model_dump(include={"trials", "weights", "exposure"})
-    priors = {name: getattr(options, name).build() for name in ("prior", "group_prior") if getattr(options, name)}
+    priors = {name: build(own) for name, own in options if name.endswith("prior") and own}
     reading = options.model_dump(include=set(Reading._fields))
     with reading_errors(options.data):  # a Parquet file goes by its path, so that a large one is read in blocks
         is_plain_parquet = not (options.missing or options.date_order or options.totals) and open_parquet(options.data)
     parsed = parse_formula(options.formula)
     frame: Any = options.data if is_plain_parquet else read_model_table(options.data, parsed, columns, **reading)
     keywords = options.model_dump(include=set(Modelling._fields)) | priors
-    model = cdajax.from_formula(options.formula, frame, namespace={}, **keywords)
+    namespace = {} if options.graph is None else {"graph": options.graph}
+    model = cdajax.from_formula(options.formula, frame, namespace=namespace, **keywords)
     if dropped := model.description.recipe.left_out.rows:
         warnings.warn(f"Left out {dropped:,} row{'s' * (dropped > 1)} with missing values.", stacklevel=1)
     return model

@@ -5,12 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cdajax.errors import one_line
 from cdajax.inference.saved_fits import save
 from cdajax.models import Model
-from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize, write_csv
+from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize, worth_showing, write_csv
 from cdajax.report.verdict import Verdict, describe, judge
 
 _MOST_PRINTED_LEVELS = 20
@@ -22,8 +23,11 @@ def format_summary(model: Model, result: Any, table: pd.DataFrame, verdict: Verd
     priors = [f"{one_line(name)} ~ {text}" for name, text in model.description.priors]
     lines += ["Priors:  " + "\n         ".join(priors), ""]
 
-    levels = sum(len(part) for name, part in rows_of(result, table).items() if name.startswith("u_"))
-    shown = table.iloc[: len(table) - levels] if levels > _MOST_PRINTED_LEVELS else table
+    parts, coefficients = rows_of(result, table), len(model.names)
+    levels = sum(len(part) for name, part in parts.items() if name.startswith("u_"))
+    levels *= levels > _MOST_PRINTED_LEVELS
+    largest = worth_showing(model, parts["beta"])
+    shown = table.iloc[np.append(largest, np.arange(coefficients, len(table) - levels))]
     cells = pd.DataFrame({column: shown[column].map(partial(format_cell, column)) for column in shown})
     if ratio := ratio_name(result):
         low, high = cells.pop(f"{ratio}_q2.5"), cells.pop(f"{ratio}_q97.5")
@@ -32,7 +36,9 @@ def format_summary(model: Model, result: Any, table: pd.DataFrame, verdict: Verd
             cells[f"{ratio} (95%)"] = [mid and f"{mid} ({a}, {b})" for mid, a, b in zip(ratios, low, high, strict=True)]
     with pd.option_context("display.max_colwidth", None):
         lines += [*map(str.rstrip, cells.rename(index=one_line).to_string(index_names=False).split("\n")), ""]
-    if len(shown) < len(table):
+    if len(largest) < coefficients:
+        lines += [f"The {coefficients - len(largest):,} smaller coefficients are in summary.csv.", ""]
+    if levels:
         lines += [f"The {levels:,} group effects are in summary.csv.", ""]
 
     lines.append(verdict.headline)

@@ -111,11 +111,13 @@ def init(position: Position, model: Model, judge: Judge) -> CDAState:
 
 @jax.default_matmul_precision("highest")
 def _step(model: Model, judge: Judge, moves: Moves, rng_key: Array, state: CDAState) -> tuple[CDAState, Info]:
-    point, info = Sweeps(moves)(fast_key(rng_key), model, judge, to_point(model, state))
+    start = to_point(model, state)
+    point, info = Sweeps(moves)(fast_key(rng_key), model, judge, start)
     position = model.unflatten(point.unknowns._replace(theta=judge.origin + point.change))
     # Coefficients that did not move stay as they were given, and are not rounded on their way back.
     has_moved = times(jnp.abs(model.to_user), jnp.abs(point.change - state.change)[: model.width]) != 0
-    has_moved = has_moved if model.shrunk is None else has_moved.any()  # no move changes the shrunk ones alone
+    if model.shrunk is not None:  # a move that changes shrunk coefficients changes their local scales
+        has_moved = has_moved.any() | (point.unknowns.shapes != start.unknowns.shapes).any()
     position["beta"] = jnp.where(has_moved, position["beta"], state.position["beta"])
     return CDAState(position, point.change, point.losses, point.eta), info
 

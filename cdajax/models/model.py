@@ -140,6 +140,13 @@ class Model:
         kept, effects = self.shrunk.split(beta)
         return matmul(self.from_user, kept), {f"u_{self.shrunk.name}": effects}
 
+    @property
+    def standardized_names(self) -> list[str]:
+        """The names of the columns of `reported_rows`, with "" for one that only fills a gap."""
+        if self.shrunk is None:
+            return list(self.names)
+        return ([self.names[j] for j in self.shrunk.kept] or [""]) + [self.names[j] for j in self.shrunk.chosen]
+
     def standardized(self, beta: np.ndarray) -> np.ndarray:
         coefficients, effects = self.split_beta(beta)
         return np.concatenate([coefficients, *effects.values()])

@@ -176,6 +176,8 @@ PLANNERS = {
 
 def _shape_fault(model: Model) -> str | None:
     """Say how `model` differs from the paper's mixed models, if it does."""
+    if model.structures:
+        return f"the effects of {model.structures[0].scales[0]!r} are not independent"
     if len(model.groups) > 1:
         return f"it has {len(model.groups)} group terms"
     if (term := model.groups[0].partition()) is None:

@@ -1,7 +1,7 @@
 """Predicted against observed events, in bins of rows that each expect a like share of the events.
 
-Rows are ordered by their fixed effects and offset. Group effects count in the predictions but not in the order: a
-level's effect follows its own outcomes, so sorting by it would gather the lucky rows and make a sound model look wrong.
+Rows are ordered by their fixed effects, smooths and offset. Group effects count in the predictions but not in the
+order: a level's effect follows its own outcomes, so sorting by it would gather the lucky rows and fault a sound model.
 """
 
 from collections.abc import Iterator
@@ -55,10 +55,16 @@ def _mean(family: Family, eta: np.ndarray) -> np.ndarray:
 
 def _at_the_mean(model: Model, predictor: Predictor) -> Iterator[_Block]:
     """Yield all rows, a block at a time, with their risk and their expected events at the posterior mean."""
-    theta, effects = model.from_user @ predictor.mean("beta"), [predictor.mean(f"u_{t.name}") for t in model.groups]
+    theta, reported = model.standardized(predictor.mean("beta")), model.reported_rows
+    effects = [predictor.mean(f"u_{term.name}") for term in reported.groups]
+    fields = model.description.recipe.memory.fields
+    smooths = [
+        k for k, term in enumerate(reported.groups) if term.name in fields and not fields[term.name].is_group_effect
+    ]
     for block in slices(len(model.rows.y), _BLOCK):
-        rows = model.rows.take(block)
+        rows = reported.take(block)
         risk, eta = rows.predictor(theta), rows.predictor(theta, effects)
+        risk = sum((rows.groups[k].predictor(effects[k]) for k in smooths), risk)
         expected = rows.size * np.maximum(_mean(model.family, eta), 1e-300)
         # In float32, so that rounding does not part rows of equal risk.
         yield _Block(np.arange(block.start, block.stop), risk.astype(np.float32), expected)
@@ -91,10 +97,10 @@ def _edges(risk: np.ndarray, events: np.ndarray, wanted: int) -> np.ndarray:
 
 def _moments(model: Model, predictor: Predictor, rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of each bin's events, and its variance less that mean, as (draw, bin). `sizes` is (row, bin)."""
-    coefficients = model.from_user @ predictor.entries("beta", np.arange(len(model.names)))
+    coefficients = model.standardized(predictor.entries("beta", np.arange(len(model.names))))
     means, squares = np.zeros((2, predictor.count, sizes.shape[1]))
     for some in slices(len(rows), predictor.step):
-        rates = _mean(model.family, predictor.linear(Block(model.rows.take(rows[some])), coefficients)).T
+        rates = _mean(model.family, predictor.linear(Block(model.reported_rows.take(rows[some])), coefficients)).T
         means, squares = means + rates @ sizes[some], squares + rates**2 @ sizes[some]
     return means, model.family.distribution.excess * squares / np.reshape(predictor.dispersion or 1, (-1, 1))
 
@@ -119,7 +125,7 @@ def bin_events(model: Model, result: Any) -> Binned:
     predictor = Predictor(without_data(model), result, chains=chains, draws=-(-_DRAWS // chains))
     y, size = model.rows.y, model.rows.size
     blocks = partial(_at_the_mean, model, predictor)
-    (rows, risk, expected), threshold = _choose_rows(blocks(), min(_MOST_ROWS, _MOST_CELLS // len(model.names)), rng)
+    (rows, risk, expected), threshold = _choose_rows(blocks(), min(_MOST_ROWS, _MOST_CELLS // model.width), rng)
     shares = np.maximum(expected, threshold)
     edges = _edges(risk, shares, int(np.clip(y.sum() // _EVENTS_PER_BIN, 1, _MOST_BINS)))
     totals = np.zeros((3, len(edges) + 1))

@@ -1,21 +1,19 @@
 """The categories in which the outcome never varies, found from a model's own columns."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from cdajax.models import Model
+from cdajax.models.priors.by_name import term_of
 from cdajax.runtime.arrays import host_blocks
 
-_LEVEL = re.compile(r"\[.*?\](?=:|$)", re.DOTALL)
 
-
-def _terms(names: tuple[str, ...]) -> dict[str, list[int]]:
+def _terms(names: list[str]) -> dict[str, list[int]]:
     """Return the columns of each term: ``a[x]:b[y]`` belongs to ``a:b``."""
     terms: dict[str, list[int]] = {}
     for column, name in enumerate(names):
-        terms.setdefault(_LEVEL.sub("", name), []).append(column)
+        terms.setdefault(term_of(name), []).append(column)
     return terms
 
 
@@ -26,14 +24,15 @@ def _tally(model: Model) -> dict[str, tuple[list[int], np.ndarray]]:
     from_user = np.asarray(model.from_user)
     scale = np.diag(from_user)
     center = (from_user - np.diag(scale)).sum(axis=0)
-    found = {term: (columns, np.zeros((2, len(columns) + 1))) for term, columns in _terms(model.names).items()}
+    names = model.standardized_names[: model.width]  # a horseshoe is made for columns with few events
+    found = {term: (columns, np.zeros((2, len(columns) + 1))) for term, columns in _terms(names).items()}
     for block in host_blocks(design):
         whole = design[block].dense()
         for term, (columns, totals) in list(found.items()):
             values = whole[:, columns] * scale[columns] + center[columns]
             is_marked = values > 0.5
             is_code = np.abs(values - np.rint(values).clip(-1, 1)).max() < 1e-6  # −1 is a sum contrast's last level
-            is_lone = model.names[columns[0]] == term
+            is_lone = names[columns[0]] == term
             if not is_code or is_marked.sum(axis=1).max() > 1 or (is_lone and values.min() < -0.5):
                 del found[term]
                 continue
@@ -53,10 +52,10 @@ def one_sided_categories(model: Model) -> Iterator[tuple[str, bool]]:
     for term, (columns, (events, size)) in _tally(model).items():
         if np.count_nonzero(size) < 2:
             continue
-        if model.names[columns[0]] == term:
+        if model.standardized_names[columns[0]] == term:
             names = [f"the rows where `{term}` is {value}" for value in (0, 1)]
         else:
-            coded = [model.names[column] for column in columns]
+            coded = [model.standardized_names[column] for column in columns]
             names = [_reference(model, term, coded), *(f"`{name}`" for name in coded)]
         for name, count, total in zip(names, events, size, strict=True):
             if total > 0 and (count == 0 or (model.family.has_trials and count == total)):

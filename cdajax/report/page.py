@@ -17,12 +17,12 @@ from cdajax.inference.sources import require_data
 from cdajax.models import Model
 from cdajax.models.observations import takes_trials
 from cdajax.report import plots
-from cdajax.report.summary import format_cell, ratio_name, rows_of, summarize
+from cdajax.report.curves import MOST_CURVES, find_curves
+from cdajax.report.summary import MOST_SHOWN, column_scales, format_cell, ratio_name, rows_of, summarize, worth_showing
 from cdajax.report.verdict import Verdict, counted, describe, judge
 from cdajax.runtime.paths import replacing
-from cdajax.sampling.diagnostics import LEAST_ESS, WORST_RHAT
+from cdajax.sampling.diagnostics import LEAST_ESS, WORST_RHAT, as_columns
 
-_MOST_INTERVALS = 30
 _MOST_TRACES = 4
 _MOST_CHAINS = 4
 _MOST_TRACED_DRAWS = 400
@@ -35,10 +35,13 @@ def _intervals(model: Model, result: Any, coefficients: pd.DataFrame) -> dict[st
     """Put the coefficients on one scale, the change over a column's standard deviation, and plot the clearest."""
     if "beta" not in result.posterior.data_vars:
         return None
-    steps = np.abs(np.diag(model.from_user))
+    steps = column_scales(model)
     slopes = np.flatnonzero((coefficients.index != "Intercept") | (len(coefficients) == 1))
     clarity = (coefficients["mean"].abs() / coefficients["sd"]).to_numpy()
-    shown = np.sort(slopes[np.argsort(-clarity[slopes], kind="stable")[:_MOST_INTERVALS]])
+    shown = np.sort(slopes[np.argsort(-clarity[slopes], kind="stable")[:MOST_SHOWN]])
+    if model.shrunk is not None:
+        shown = worth_showing(model, coefficients)
+        shown = shown[np.isin(shown, slopes)][-MOST_SHOWN:]
     draws = result.posterior["beta"].values.reshape(-1, len(steps))
     draws = draws[np.linspace(0, len(draws) - 1, _MOST_INTERVAL_DRAWS).round().astype(int)][:, shown]
     steps = np.array([float(f"{step:.2g}") for step in steps[shown]])
@@ -58,6 +61,20 @@ def _intervals(model: Model, result: Any, coefficients: pd.DataFrame) -> dict[st
     }
 
 
+def _curves(model: Model, result: Any) -> list[dict[str, Any]]:
+    scale, fields = _SCALES.get(model.description.link, "linear predictor"), model.description.recipe.memory.fields
+    return [
+        {
+            "name": curves.name,
+            "image": plots.as_address(plots.plot_curves(curves, f"change in {scale}")),
+            "is_smooth": not fields[curves.name].is_group_effect,
+            "multiplier": curves.multiplier,
+            "left_out": max(len(curves.labels) - MOST_CURVES, 0),
+        }
+        for curves in find_curves(model, result)
+    ]
+
+
 def _chains(result: Any, parts: dict[str, pd.DataFrame]) -> dict[str, Any] | None:
     """Plot the parameters with the fewest effective draws, and put chains that never moved among those shown."""
     variables = result.posterior.data_vars
@@ -70,7 +87,7 @@ def _chains(result: Any, parts: dict[str, pd.DataFrame]) -> dict[str, Any] | Non
         worst = np.argsort(ess, kind="stable")[: 1 if name.startswith("u_") and len(variables) > 1 else _MOST_TRACES]
         candidates += [(ess[entry], name, entry) for entry in worst]
     chosen = sorted(candidates, key=lambda candidate: candidate[0])[:_MOST_TRACES]
-    draws = np.stack([np.atleast_3d(variables[name].values)[..., entry] for _, name, entry in chosen], axis=-1)
+    draws = np.stack([as_columns(variables[name].values)[..., entry] for _, name, entry in chosen], axis=-1)
     has_moved = (draws != draws[:, :1]).any(axis=1).all(axis=1)
     stuck, moving = np.flatnonzero(~has_moved), np.flatnonzero(has_moved)
     chains = np.sort(np.concatenate([stuck[:2], moving, stuck[2:]])[:_MOST_CHAINS])
@@ -114,13 +131,17 @@ def _with_code(sentence: str) -> Markup:
 
 def _render(model: Model, result: Any, table: pd.DataFrame, verdict: Verdict) -> str:
     parts = rows_of(result, table)
-    figures: dict[str, Any] = dict.fromkeys(["intervals", "chains", "bins"])
+    figures: dict[str, Any] = dict.fromkeys(["intervals", "chains", "bins"]) | {"curves": []}
     if verdict.binned is not None:
         with plots.plotting():
             figures["intervals"] = _intervals(model, result, parts["beta"])
+            figures["curves"] = _curves(model, result)
             figures["chains"] = _chains(result, parts)
             figures["bins"] = plots.as_address(plots.plot_bins(verdict.binned.table))
-    groups = {name[2:]: part for name, part in parts.items() if name.startswith("u_")}
+    drawn = {f"u_{curve['name']}" for curve in figures["curves"]}
+    groups = {name[2:]: part for name, part in parts.items() if name.startswith("u_") and name not in drawn}
+    coefficients = parts["beta"].iloc[worth_showing(model, parts["beta"])]
+    num_hidden, parts["beta"] = len(parts["beta"]) - len(coefficients), coefficients
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(one_line=one_line, with_code=_with_code, counted=counted)
     template = environment.from_string((files("cdajax.report") / "page.html.jinja").read_text(encoding="utf-8"))
@@ -131,6 +152,8 @@ def _render(model: Model, result: Any, table: pd.DataFrame, verdict: Verdict) ->
         description=model.description,
         facts=describe(model, result),
         verdict=verdict,
+        is_shrunk=model.shrunk is not None,
+        num_hidden=num_hidden,
         num_chains=result.posterior.sizes["chain"],
         unit="trial" if takes_trials(model.description.family, model.family) else "row",
         ratio=ratio if ratio and table[ratio].notna().any() else None,

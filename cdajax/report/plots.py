@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cdajax.errors import one_line
+from cdajax.report.curves import Curves
 from cdajax.sampling.result import import_arviz, is_old_arviz
 
 LEAST_RANKED_DRAWS = 40
@@ -188,4 +189,23 @@ def draw_bins(axes: Axes, table: pd.DataFrame) -> None:
 def plot_bins(table: pd.DataFrame) -> Figure:
     figure = _figure(3.2, 0.85, top=0.4)
     draw_bins(figure.subplots(), table)
+    return figure
+
+
+def plot_curves(curves: Curves, axis_label: str) -> Figure:
+    figure, points, axis = _figure(3.0, 0.8), pd.Index(curves.points), _short(curves.axis)
+    axes, colors = figure.subplots(), [*_COLORS, "#b2182b", "#666666"]
+    if points.dtype.kind == "m":
+        points, axis = points / pd.Timedelta(days=1), f"{axis}, in days"
+    elif points.dtype.kind not in "iufM":
+        ticks = np.arange(0, len(points), -(-len(points) // 8))
+        axes.set_xticks(ticks, [_short(str(points[tick]), 14) for tick in ticks])
+        points = pd.RangeIndex(len(points))
+    for (low, middle, high), color in zip(curves.bands, colors, strict=False):
+        axes.fill_between(points, low, high, color=color, alpha=0.2, linewidth=0)
+        axes.plot(points, middle, color=color, linewidth=1.2)
+    if curves.labels != [None]:
+        axes.legend(axes.lines, [_short(str(label), 24) for label in curves.labels[: len(axes.lines)]], frameon=False)
+    axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    axes.set(xlabel=axis, ylabel=axis_label)
     return figure

@@ -10,9 +10,11 @@ import xarray as xr
 
 from cdajax.errors import InputError, as_spreadsheet_text
 from cdajax.inference.results import groups_of
+from cdajax.models import Model
 from cdajax.runtime.paths import replacing
-from cdajax.sampling.diagnostics import DIAGNOSTICS, checked_levels, convergence, parameter_names
+from cdajax.sampling.diagnostics import DIAGNOSTICS, as_columns, checked_levels, convergence, parameter_names
 
+MOST_SHOWN = 30
 _RATIOS = {"logit": "odds_ratio", "log": "rate_ratio", "cloglog": "hazard_ratio"}
 _ESTIMATES = ["mean", "sd", "q2.5", "q97.5"]
 _ALL_LEVELS_CHECKED_UP_TO = 1000
@@ -51,19 +53,23 @@ def _estimates(draws: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def _names(variable: xr.DataArray) -> list[str]:
+    return parameter_names(variable if has_draws(variable) else variable[0])
+
+
 def summarize_variable(variable: xr.DataArray) -> pd.DataFrame:
     """Return a row for each scalar of `variable`. What its draws cannot tell, or would tell slowly, is NaN."""
-    names = parameter_names(variable if has_draws(variable) else variable[0])
+    names = _names(variable)
     table = np.full((len(names), 8), np.nan)
     if has_draws(variable):
-        draws = variable.values.reshape(*variable.shape[:2], -1)
+        draws = as_columns(variable.values)
         with np.errstate(all="ignore"):
             table[:, :5] = _estimates(draws.reshape(-1, len(names)))
         is_large = variable.name != "beta" and len(names) > _ALL_LEVELS_CHECKED_UP_TO
         checked = checked_levels(len(names)) if is_large else slice(None)
         table[checked, 5:] = convergence(names[checked], draws[..., checked])
     else:
-        table[:, :2] = variable.values.reshape(2, -1).T
+        table[:, :2] = as_columns(variable.values[None])[0].T
     return pd.DataFrame(table, pd.Index(names, name="parameter"), [*_ESTIMATES, "median", *DIAGNOSTICS])
 
 
@@ -106,9 +112,23 @@ def rows_of(result: Any, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Cut a result's summary by variable. Names cannot do it, since a column may be called ``sd_g``."""
     parts, start = {}, 0
     for name, variable in variables_of(result).items():
-        count = variable.shape[-1] if variable.ndim > 1 + has_draws(variable) else 1
+        count = len(_names(variable))
         parts[name], start = table.iloc[start : start + count], start + count
     return parts
+
+
+def column_scales(model: Model) -> np.ndarray:
+    """Return the standard deviation of each coefficient's column, or 1 for a column of 0 and 1."""
+    scales = np.abs(np.diag(model.from_user))
+    return scales if model.shrunk is None else np.append(model.shrunk.scale, scales)[model.shrunk.places]
+
+
+def worth_showing(model: Model, coefficients: pd.DataFrame) -> np.ndarray:
+    """Return the positions of all coefficients that are not shrunk, and of the largest that are, largest first."""
+    if model.shrunk is None:
+        return np.arange(len(coefficients))
+    sizes = (coefficients["mean"].abs().to_numpy() * column_scales(model))[model.shrunk.chosen]
+    return np.append(model.shrunk.kept, model.shrunk.chosen[np.argsort(-sizes, kind="stable")[:MOST_SHOWN]])
 
 
 def format_cell(column: str, value: float) -> str:

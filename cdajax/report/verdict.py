@@ -59,9 +59,9 @@ def _led_by_the_prior(model: Model, result: Any) -> list[str]:
     if "beta" not in result.posterior.data_vars:
         return []
     beta = result.posterior["beta"].values.reshape(-1, len(model.names))
-    to_standard = np.asarray(model.prior.matrix)[:, : len(model.names)] @ np.asarray(model.from_user)
-    spread = (beta[:: -(-len(beta) // 1000)] @ to_standard.T).std(axis=0)
-    return [f"`{name}`" for name, share in zip(model.names, spread, strict=True) if share > _MOSTLY_PRIOR]
+    theta, _ = model.split_beta(beta[:: -(-len(beta) // 1000)].T)
+    spread = (np.asarray(model.prior.matrix)[:, : model.width] @ theta).std(axis=1)
+    return [f"`{name}`" for name, share in zip(model.standardized_names, spread, strict=False) if share > _MOSTLY_PRIOR]
 
 
 def _data_cautions(model: Model) -> tuple[list[str], bool]:
@@ -95,9 +95,9 @@ def _data_cautions(model: Model) -> tuple[list[str], bool]:
                 "or make its factor a group term such as (1|g)."
                 + (_UNSOUND_REFERENCE if any("reference level" in name for name in names) else "")
             )
-    if events < _FEW_EVENTS_PER_COEFFICIENT * len(model.names):
+    if events < _FEW_EVENTS_PER_COEFFICIENT * model.width:
         cautions.append(
-            f"With {counted(events, 'event')} for {counted(len(model.names), 'coefficient')}, the prior matters. "
+            f"With {counted(events, 'event')} for {counted(model.width, 'coefficient')}, the prior matters. "
             "Fit again under another prior, and see whether your conclusions hold."
         )
     return cautions, False
@@ -107,7 +107,7 @@ def _group_notes(model: Model) -> list[str]:
     notes = []
     for term in model.partitions:
         empty = np.count_nonzero(term.by_level(model.rows.y) == 0)
-        if 0 < empty < term.count and term.covariate is None:
+        if 0 < empty < term.count and term.covariate is None and term.has_scale:
             notes.append(
                 f"There are no events in {empty:,} of the {term.count:,} levels of `{one_line(term.name)}`. That is "
                 "no fault: their effects lean on the other levels'."
@@ -149,7 +149,8 @@ def describe(model: Model, result: Any) -> dict[str, str]:
     """Return a line each on the model, the data and the run."""
     about, sizes, described = result.posterior.attrs, result.posterior.sizes, model.description
     data = [counted(described.num_rows, "row"), counted(described.num_events, "event")]
-    data += [f"{counted(term.count, 'level')} of {term.name}" for term in model.groups]
+    for term in model.named_groups:
+        data.append(f"{counted(term.count, 'level' if term.partition() else 'effect')} of {term.name}")
     lines = {
         "Formula": described.recipe.formula and " ".join(described.recipe.formula.split()),
         "Family": f"{described.family}, {described.link} link",

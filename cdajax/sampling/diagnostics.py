@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Mapping
+from itertools import takewhile
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +25,8 @@ _MOST_ENTRIES_CHECKED = 200
 _MOST_REMEMBERED = 20_000
 # A mode that should have had this many draws, and had none, was missed.
 _EXPECTED_VISITS = 20
+# Chains are in different modes of a horseshoe if a coefficient has this R-hat, and typical sizes in this ratio.
+_SPLIT_RHAT, _SPLIT_RATIO = 1.1, 5
 _MODE_CURE = (
     "A Student-t prior that conflicts with the data does this. Centre the columns, or widen that prior, or use a "
     "normal one."
@@ -128,6 +131,27 @@ def _mode_problems(attrs: Mapping[str, Any], stats: Mapping[str, np.ndarray]) ->
     ]
 
 
+def _unshared_coefficients(posterior: Any, table: pd.DataFrame) -> list[str]:
+    """Under a horseshoe, find coefficients that are large in one chain and shrunk to nothing in another."""
+    if "\nglobal_scale ~ half-Cauchy" not in posterior.attrs.get("priors", "") or "beta" not in posterior.data_vars:
+        return []
+    first = sum(len(parameter_names(posterior[name])) for name in takewhile("beta".__ne__, posterior.data_vars))
+    beta = posterior["beta"].values
+    suspects = np.flatnonzero(~(table["r_hat"].iloc[first : first + beta.shape[2]] <= _SPLIT_RHAT))
+    halves = np.concatenate(np.split(np.abs(beta[:, : beta.shape[1] // 2 * 2, suspects]), 2, axis=1))
+    typical = np.median(halves, axis=1)
+    is_split = typical.min(axis=0) < typical.max(axis=0) / _SPLIT_RATIO
+    names = [f"`{table.index[first + j]}`" for j in suspects[is_split][np.argsort(-typical.max(axis=0)[is_split])]]
+    if not names:
+        return []
+    return [
+        "The posterior has more than one mode, and the chains moved between them too seldom to find their weights: "
+        f"{', '.join(names[:5])}{' and others' * (len(names) > 5)} can be large in one stretch of draws and near zero "
+        "in another. Columns that can stand in for one another do this under a horseshoe. Merge or drop such columns, "
+        "or ask for many more draws."
+    ]
+
+
 def stuck_chains(names: list[str], draws: np.ndarray) -> str:
     """Say which chains never moved, if any."""
     is_still = (draws == draws[:, :1]).all(axis=1)
@@ -154,6 +178,7 @@ def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str)
     undetermined = posterior.attrs.get("undetermined", "").splitlines()  # then more draws are not the cure
     problems = undetermined + _mode_problems(posterior.attrs, stats)
     table = convergence([one_line(name) for name in names], draws)
+    problems += _unshared_coefficients(posterior, table)
     if stuck := stuck_chains(list(table.index), draws):
         problems.append(f"{stuck}, so their draws mean nothing. {other}.")
     if table["r_hat"].max() > WORST_RHAT and not undetermined:

@@ -130,7 +130,9 @@ def _over_batches(term: Ragged, sums: Array, visit: Callable[..., Array]) -> Arr
     def one_batch(number: Array, sums: Array) -> Array:
         start = number * size
         first_row = jnp.searchsorted(ends, start, side="right").astype(jnp.int32)
-        passed = jnp.zeros(size, jnp.int32).at[lax.dynamic_slice(padded, [first_row], [size]) - start].set(1, mode="drop")
+        passed = (
+            jnp.zeros(size, jnp.int32).at[lax.dynamic_slice(padded, [first_row], [size]) - start].set(1, mode="drop")
+        )
         rows = jnp.minimum(first_row + passed.cumsum(dtype=jnp.int32), count - 1)
         length, left = gather(term.length, rows), gather(ends, rows) - start - jnp.arange(size, dtype=jnp.int32)
         chunks = stored(jnp.where((left > 0) & (length > 0), gather(term.first, rows) + length - left, 0))

@@ -38,6 +38,20 @@ class Made(NamedTuple):
     notice: str | None = None
 
 
+class Outline(NamedTuple):
+    """How to draw a field, as a curve over the `points` for each of its `labels`, which may be None alone.
+
+    A curve is the `basis` (points, effects of one curve) times its effects, or else the effects at `places`. If it
+    `has_slope`, that is among the fixed terms.
+    """
+
+    points: Any
+    labels: list
+    basis: Any = None
+    places: Any = None
+    has_slope: bool = False
+
+
 class Posterior(Protocol):
     """A result's draws, on a last axis."""
 
@@ -74,6 +88,9 @@ class Field(ABC):
     @abstractmethod
     def labels(self) -> list:
         """Return a label for each effect."""
+
+    def outline(self) -> Outline | None:
+        return None
 
     def extend(self, unseen: list, posterior: Posterior, noise: Callable[[list], np.ndarray]) -> np.ndarray:
         """Return draws (unseen, draws) of new effects. `noise` gives the same standard normals for the same label."""

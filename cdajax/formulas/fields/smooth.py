@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cdajax.errors import InputError, suggest
-from cdajax.formulas.fields.base import MOST_IN_FULL, Column, Field, Made
+from cdajax.formulas.fields.base import MOST_IN_FULL, Column, Field, Made, Outline
 from cdajax.models.structures import Structure
 from cdajax.models.structures.penalised import PINNED, Penalised
 from cdajax.tables.levels import LevelFinder
@@ -18,6 +18,7 @@ from cdajax.terms.sparse import Sparse
 from cdajax.terms.spline import Spline
 
 _USUAL_SIZE, _LEAST_SIZE, _LEAST_VALUES = 10, 4, 5
+_DRAWN_POINTS = 60
 _GAUSS_POINTS = np.array([3 - 3**0.5, 3 + 3**0.5]) / 6
 
 
@@ -164,6 +165,12 @@ class Smooth(Field):
             values *= as_numbers(by.values, by.name, by.places)[:, None]
         term = Spline(first, values, self.size, is_average, count=self.count, name=self.name, has_scale=True)
         return Made(term, notice=notice)
+
+    def outline(self) -> Outline:
+        count, knots = max(_DRAWN_POINTS, 4 * self.size), np.array(self.knots)
+        points = np.union1d(np.linspace(*knots[[0, -1]], count), np.quantile(knots, np.linspace(0, 1, count)))
+        basis = self._splines(self._scaled(points)).dense()
+        return Outline(points, self.levels or [None], basis, has_slope=not self.is_cyclic)
 
     def labels(self) -> list:
         own = list(range(self.size))

@@ -7,13 +7,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from cdajax.errors import InputError
-from cdajax.formulas.fields.base import MOST_IN_FULL, Column, Field, Made, Posterior
+from cdajax.formulas.fields.base import MOST_IN_FULL, Column, Field, Made, Outline, Posterior
 from cdajax.formulas.fields.clock import Clock
 from cdajax.models.structures import Structure
 from cdajax.models.structures.autoregressive import Autoregressive
 from cdajax.models.structures.penalised import random_walk
 from cdajax.terms import Levels
 
+_DRAWN_POINTS = 1000
 _LONGEST_FORECAST = 10_000
 
 
@@ -61,6 +62,10 @@ class RandomWalk(Field):
 
     def labels(self) -> list:
         return Clock(*self.clock).times(np.arange(self.count))
+
+    def outline(self) -> Outline:
+        places = np.arange(0, self.count, -(-self.count // _DRAWN_POINTS))
+        return Outline(Clock(*self.clock).times(places), [None], places=places)
 
     def extend(self, unseen: list, posterior: Posterior, noise: Callable[[list], np.ndarray]) -> np.ndarray:
         found, sd = dict.fromkeys(unseen), posterior.scalar(f"sd_{self.name}")

@@ -82,7 +82,7 @@ class Learner(Evaluator):
             raise InputError(f"Cannot compute {spell(node)} in {text}: {str(error).rstrip('.')}.") from error
         raise InputError(
             f"In {text}, {name!r} is not known. Write its value, or in Python define it or pass it in `namespace`. A "
-            "graph may be the path of a file, in quotes."
+            "graph may be a file: give its path in quotes, or with --graph."
         )
 
     def _variable(self, node: Node, value: Factor | pd.Series | np.ndarray) -> Factor | np.ndarray:
