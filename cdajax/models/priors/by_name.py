@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from cdajax.errors import InputError, suggest
-from cdajax.models.priors.scales import GroupPrior
+from cdajax.models.priors.coefficients import Prior
+from cdajax.models.priors.scales import LKJ, GroupPrior
 
 Shares = list[tuple[Any, np.ndarray]]
 
@@ -33,12 +34,27 @@ def share_out(prior: Any, names: Sequence[str], scales: Sequence[str] = ()) -> t
     terms, places = list(map(term_of, names)), {name: place for place, name in enumerate(names)}
     spellings, owners, of_scales = list(map(_spelling, terms)), np.full(len(names), -1), {}
     items = sorted(((str(key), value) for key, value in prior.items()), key=lambda item: item[0] in places)
+    claims: dict[tuple, str] = {}
+
+    def claim(key: str, *meaning: Any) -> None:
+        if claims.setdefault(meaning, key) != key:
+            raise InputError(f"`prior` has both {claims[meaning]!r} and {key!r}, which are the same. Remove one.")
+
     for number, (key, value) in enumerate(items):
+        if isinstance(value, LKJ):
+            raise InputError(f"In `prior`, {key!r} has a prior for correlations. Give it as `correlation_prior`.")
         scale = next((name for name in scales if key in (name, f"sd_{name}")), None)
         own = [places[key]] if key in places else [j for j, each in enumerate(spellings) if each == _spelling(key)]
         if scale is not None and isinstance(value, GroupPrior):
+            claim(key, scale)
             of_scales[scale] = value
         elif own:
+            if not isinstance(value, Prior | None):
+                raise InputError(
+                    f"In `prior`, {key!r} is a coefficient or a fixed term, and cannot have {value!r}. Give it a prior "
+                    "such as cdajax.Normal(loc, scale)."
+                )
+            claim(key, *own)
             owners[own] = number
         elif scale is not None:
             raise InputError(
