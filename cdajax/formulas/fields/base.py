@@ -65,12 +65,13 @@ class Field(ABC):
 
     The call's parameters are those of `learn` after the name. Those listed in `columns` are read from the table,
     each as a "quantity", as a "label", or as a "term" whose type decides. A field that `is_group_effect` is left out of
-    a prediction with the groups.
+    a prediction with the groups. Its `switches` decide its `fixed_terms`, so the formula itself must give their values.
     """
 
     name: str
     columns: ClassVar[dict[str, Literal["quantity", "label", "term"]]]
     is_group_effect: ClassVar[bool] = True
+    switches: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod
     def fixed_terms(given: Collection[str]) -> list[tuple[str, ...]]:

@@ -53,6 +53,12 @@ def _common_step(values: np.ndarray) -> float | None:
     return None
 
 
+def _common_day(dates: pd.DatetimeIndex) -> int | None:
+    """Return the day of the month on which all `dates` fall, if there is one. A shorter month has its last."""
+    day = 31 if dates.is_month_end.all() else int(dates.day.max())
+    return day if (dates.day == np.minimum(day, dates.days_in_month)).all() else None
+
+
 class Clock(NamedTuple):
     """Step j is at `origin` + j·`step`, in the numbers that stand for times of this `kind`.
 
@@ -76,8 +82,7 @@ class Clock(NamedTuple):
             clock = cls("level", levels=values.cat.categories.tolist())
         elif values.dtype.kind == "M":
             dates = pd.DatetimeIndex(values.unique())
-            is_daily, zone = (dates == dates.normalize()).all(), dates.tz and str(dates.tz)
-            day = 31 if dates.is_month_end.all() else int(dates.day[0]) if dates.day.nunique() == 1 else None
+            is_daily, zone, day = len(set(dates.time)) == 1, dates.tz and str(dates.tz), _common_day(dates)
             is_monthly = is_daily and day is not None and step is None
             clock = cls("month" if is_monthly else "moment", zone=zone, is_universal=not is_daily, day=day or 1)
         else:

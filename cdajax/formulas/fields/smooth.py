@@ -59,6 +59,7 @@ class Smooth(Field):
     levels: list | None = None
     columns = {"x": "quantity", "by": "term"}
     is_group_effect = False
+    switches = ("cyclic",)
 
     @staticmethod
     def fixed_terms(given: Collection[str]) -> list[tuple[str, ...]]:

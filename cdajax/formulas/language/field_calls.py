@@ -10,6 +10,7 @@ from cdajax.errors import InputError, suggest
 from cdajax.formulas.fields import FIELDS, Field
 from cdajax.formulas.language.syntax import Node, callee_of, spell
 
+_SWITCH_VALUES = "True", "TRUE", "T", "1", "False", "FALSE", "F", "0"
 _INSTEAD = {"bs": "The basis is a cubic spline. For mgcv's bs='cc' write cyclic=True, and for bs='re' write (1|g)."}
 
 
@@ -50,5 +51,8 @@ def read_call(node: Node) -> FieldCall:
         others = ", ".join(f"{each.name}=" for each in parameters[len(needed) :])
         cure = f"Write {callee}({', '.join(needed)})" + f", and name any other argument: {others}" * bool(others)
         raise InputError(f"{text} has the wrong arguments. {cure}.")
+    for name in kind.switches:
+        if name in given and spell(given[name]) not in _SWITCH_VALUES:
+            raise InputError(f"In {text}, `{name}` decides the formula's terms, so write it out as True or False.")
     columns = {name: value for name, value in given.items() if name in kind.columns}
     return FieldCall(kind, columns, {name: value for name, value in given.items() if name not in columns}, text)
