@@ -13,6 +13,7 @@ import pandas as pd
 import cdajax
 
 TABLE_KEYS = "file", "formula", "where", "derive"
+_BLOCK_ROWS = 10_000
 
 
 def find_file(name: str) -> Path | None:
@@ -44,7 +45,7 @@ def read_case(file: str, formula: str, where: str | None = None, derive: str | N
     else:
         frame = pd.read_csv(find_file(file), engine="pyarrow")
     frame = frame if where is None else frame.query(where).reset_index(drop=True)
-    frame = frame if derive is None else frame.eval(derive)
+    frame = frame if derive is None else frame.eval(derive, engine="python")
     if formula.endswith("~ ."):
         response = formula.split("~")[0].strip()
         formula = f"{response} ~ " + " + ".join(frame.columns.drop(response))
@@ -75,9 +76,56 @@ def _crossed(rows: int) -> dict[str, np.ndarray]:
     return table | {"x": x, "y": eta + rng.logistic(size=rows) > 0}
 
 
+def read_words(file: str, words: str, outcome: str) -> tuple[Any, np.ndarray]:
+    """Return a sparse matrix with a one at each `row` and `column` of `words`, and the column `outcome` of `file`."""
+    from scipy import sparse  # late, so that the other cases are not charged for it
+
+    ones, y = pd.read_csv(find_file(words), engine="pyarrow"), pd.read_csv(find_file(file))[outcome].to_numpy()
+    places = ones["row"].to_numpy(np.int32), ones["column"].to_numpy(np.int32)
+    return sparse.csr_array((np.ones(len(ones)), places), (len(y), places[1].max() + 1)), y
+
+
+def sparse_data(rows: int, columns: int, filled: float, events: int) -> tuple[Any, np.ndarray]:
+    """Simulate a column of ones and `columns` sparse ones, of which ten matter, with exactly so many `events`.
+
+    A row has one N(0, 1) value in each run of 1/`filled` columns. Blocks of rows are written into the matrix's own
+    arrays, so making it takes little more memory than holding it.
+    """
+    from scipy import sparse
+
+    rng, run = np.random.default_rng(0), round(1 / filled)
+    starts = np.arange(1, columns - run + 2, run, dtype=np.int32)
+    values, places = np.ones((rows, 1 + len(starts))), np.zeros((rows, 1 + len(starts)), np.int32)
+    for first in range(0, rows, _BLOCK_ROWS):
+        block = np.s_[first : first + _BLOCK_ROWS, 1:]
+        values[block] = rng.standard_normal(values[block].shape)
+        places[block] = starts + rng.integers(run, size=places[block].shape, dtype=np.int32)
+    ends = np.arange(rows + 1, dtype=np.int32 if values.size < 2**31 else np.int64) * values.shape[1]
+    X = sparse.csr_array((values.ravel(), places.ravel(), ends), (rows, 1 + columns))
+    beta = np.zeros(1 + columns)
+    beta[1 + rng.choice(columns, 10, replace=False)] = 1.5
+    latent = X @ beta + rng.logistic(size=rows)
+    return X, latent >= np.partition(latent, -events)[-events]
+
+
+def _shrunk_case(spec: dict[str, Any]) -> tuple[Any, np.ndarray]:
+    from scipy import sparse
+
+    if "words" in spec:
+        X, y = read_words(spec["file"], spec["words"], spec["outcome"])
+        X = sparse.hstack([np.ones((len(y), 1)), X], "csr")
+    else:
+        X, y = sparse_data(spec["rows"], spec["columns"], spec["filled"], spec["events"])
+    return cdajax.from_arrays(X, y, prior=cdajax.Horseshoe(expected=spec["expected"])), y
+
+
 def build_case(spec: dict[str, Any]) -> tuple[Any, np.ndarray]:
     """Return the model, and each row's events."""
+    if "expected" in spec:
+        return _shrunk_case(spec)
     keywords = dict(spec)
+    if "graph" in keywords:
+        keywords["namespace"] = {"graph": pd.read_csv(find_file(keywords.pop("graph")))}
     kind = keywords.pop("simulate", None)
     if kind is None:
         formula, frame = read_case(*(keywords.pop(key, None) for key in TABLE_KEYS))

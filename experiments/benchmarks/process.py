@@ -37,3 +37,15 @@ def run_alone(module: str, job: dict[str, Any], checkout: Path = ROOT) -> dict[s
         reason = (process.stderr.strip().splitlines() or [f"exit status {process.returncode}"])[-1]
         return {"status": "failed", "reason": reason}
     return json.loads(process.stdout.splitlines()[-1])
+
+
+def saved_row(job: dict[str, Any], path: Path) -> dict[str, Any] | None:
+    """Return the row in `path`, if it is that of `job`."""
+    saved = json.loads(path.read_text()) if path.exists() else {}
+    return saved.get("row") if saved.get("job") == job else None
+
+
+def save_row(job: dict[str, Any], row: dict[str, Any], path: Path) -> None:
+    partial = path.with_suffix(".partial")  # so that an interruption leaves no half of a cell
+    partial.write_text(json.dumps({"job": job, "row": row}))
+    partial.replace(path)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.benchmarks.process import run_alone
+from experiments.benchmarks.process import run_alone, save_row, saved_row
 from experiments.benchmarks.programs import PEERS
 from experiments.benchmarks.ratios import add_ratios, as_markdown
 from experiments.benchmarks.settings import Config, require_known
@@ -18,15 +18,13 @@ from experiments.machine import describe_machine
 
 def _run_cell(job: dict[str, Any], path: Path) -> dict[str, Any]:
     """Measure `job`, unless `path` already holds its row. A failure is a row too, and is not kept."""
-    if path.exists() and (saved := json.loads(path.read_text()))["job"] == job and "row" in saved:
-        return saved["row"]
+    if saved := saved_row(job, path):
+        return saved
     if missing := [name for name in PEERS.get(job["run"]["sampler"], ()) if find_spec(name) is None]:
         return {"status": "failed", "reason": f'{missing[0]} is not installed: pip install ".[benchmark]"'}
     row = run_alone("experiments.benchmarks.cell", job)
     if row["status"] != "failed":
-        partial = path.with_suffix(".partial")  # so that an interruption leaves no half of a cell
-        partial.write_text(json.dumps({"job": job, "row": row}))
-        partial.replace(path)
+        save_row(job, row, path)
     return row
 
 

@@ -15,7 +15,11 @@ def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> No
 
 
 class ModelSpec(Section):
-    """A `file` with keywords of `cdajax.from_formula`, or what to `simulate` and at what size."""
+    """A `file` with keywords of `cdajax.from_formula`, or what to `simulate` and at what size.
+
+    `graph` is a file of neighbouring pairs, which the formula knows by that name. With `expected`, the model is a
+    horseshoe on sparse columns: simulated ones, or the `words` that predict the column `outcome` of `file`.
+    """
 
     file: str | None = None
     formula: str | None = None
@@ -25,7 +29,14 @@ class ModelSpec(Section):
     link: str | None = None
     trials: str | None = None
     exposure: str | None = None
-    simulate: Literal["logistic", "grouped", "crossed", "rates", "traffic"] | None = None
+    graph: str | None = None
+    words: str | None = None
+    outcome: str | None = None
+    expected: PositiveInt | None = None
+    simulate: Literal["logistic", "grouped", "crossed", "rates", "traffic", "sparse"] | None = None
+    columns: PositiveInt | None = None
+    filled: float | None = None
+    events: PositiveInt | None = None
     rows: int | None = None
     levels: int | None = None
     intercept: float | None = None
@@ -74,11 +85,12 @@ class Config(Section):
     runs: dict[str, Run]
     cases: dict[str, Case] = {}
     quick: dict[str, Case] = {}
+    structured: dict[str, Case] = {}
     release: Release = Release()
 
     @model_validator(mode="after")
     def _refuse_unknown_names(self) -> "Config":
-        for name, case in (*self.cases.items(), *self.quick.items()):
+        for name, case in (*self.cases.items(), *self.quick.items(), *self.structured.items()):
             require_known(f"entry in [runs] for {name}'s run", case.runs, self.runs)
         require_known("case", self.release.cases, self.cases)
         return self

@@ -21,14 +21,16 @@ _LEAST_SECONDS, _LEAST_DRAWS = 2.0, 1000
 _MARGIN = 1.25
 
 
-def _as_fit(result: Any) -> Fit:
+def as_fit(result: Any) -> Fit:
+    """Of a correlation matrix, only the entries below the diagonal are parameters."""
     posterior = result.posterior
     main = [values.values for name, values in posterior.data_vars.items() if not name.startswith("u_")]
+    main = [each[..., *np.tril_indices(each.shape[-1], -1)] if each.ndim == 4 else each for each in main]
     return Fit(np.dstack(main), posterior.attrs["sampling_time"])
 
 
 def fit(spec: dict[str, Any], **keywords: Any) -> Fit:
-    return _as_fit(cdajax.sample(build_model(spec), progress=False, **keywords))
+    return as_fit(cdajax.sample(build_model(spec), progress=False, **keywords))
 
 
 def _summarise(run: Fit) -> dict[str, float]:
@@ -51,13 +53,13 @@ def measure(job: dict[str, Any], launched: float) -> dict[str, Any]:
     goal: Any = {"ess": ANSWER_DRAWS} if "ess" in inspect.signature(cdajax.sample).parameters else {}
     result = cdajax.sample(model, **goal, **job["keywords"])
     row: dict[str, Any] = {"seconds": time.time() - launched, "peak_gb": peak_gigabytes(), "has_goal": bool(goal)}
-    run = _as_fit(result)
+    run = as_fit(result)
     row["default"], row["moments"] = _summarise(run), _moments(result.posterior)
     del result
     if job["efficiency"]:
         while run.sampling_seconds < _LEAST_SECONDS or run.draws.shape[1] < _LEAST_DRAWS:
             draws = math.ceil(run.draws.shape[1] * _MARGIN * _LEAST_SECONDS / run.sampling_seconds)
-            run = _as_fit(cdajax.sample(model, draws=max(draws, _LEAST_DRAWS), **job["keywords"]))
+            run = as_fit(cdajax.sample(model, draws=max(draws, _LEAST_DRAWS), **job["keywords"]))
         row["timed"] = _summarise(run)
     return row | {"status": "ok", "checkout": str(Path(sys.modules["cdajax"].__path__[0]).resolve().parent)}
 
