@@ -1,5 +1,6 @@
 """The files of other programs. Those in `samples` were written by R, with the script beside them."""
 
+import gzip
 import io
 import pickle
 import sys
@@ -82,6 +83,12 @@ def test_value_labels_are_levels_and_their_codes_are_numbers(tmp_path):
     with pytest.warns(UserWarning, match="'Unknown' for 99.*missing='age=99'"):
         build_design("died ~ age", table, columns={})
     assert listed(read_table(path, missing="age=99")["age"]) == [30, None, 41, 50]
+
+
+def test_a_sas_catalog_beside_the_file_gives_its_labels(tmp_path):
+    for name, expected in {"coded.sas7bdat": [2, 1, None], "formats.sas7bcat": ["female", "male", None]}.items():
+        (tmp_path / name).write_bytes(gzip.decompress((SAMPLES / f"{name}.gz").read_bytes()))
+        assert listed(read_table(tmp_path / "coded.sas7bdat")["sex"]) == expected
 
 
 def test_statas_calendar_and_short_floats(tmp_path):

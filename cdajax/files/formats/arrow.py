@@ -68,7 +68,7 @@ def as_pandas(column: Column, *, from_text: bool) -> pd.Series:
         nullable = {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}
     elif column.null_count and pa.types.is_integer(column.type):
         nullable = {column.type: pd.ArrowDtype(column.type)}
-    return column.to_pandas(types_mapper=nullable.get)
+    return column.to_pandas(types_mapper=nullable.get if nullable else None)  # any mapper makes text be copied
 
 
 def read_feather(source: Path | bytes, wanted: list[str] | None) -> Columns:

@@ -36,7 +36,8 @@ def _send(message: Any, payload: bytes = b"") -> None:
 def _header(about: Any, catalog: str | None, options: dict[str, Any]) -> dict[str, Any]:
     labels = about.variable_value_labels
     if catalog:
-        formats = pyreadstat.read_sas7bcat(catalog, **options)[1].value_labels
+        listed = pyreadstat.read_sas7bcat(catalog, **options)[1].value_labels
+        formats = {own.rstrip("."): values for own, values in listed.items()}
         labels = {name: formats.get(own.rstrip("0123456789."), {}) for name, own in about.variable_to_label.items()}
     return {
         "names": about.column_names,

@@ -34,3 +34,7 @@ saveRDS(r, "frame.rds"); saveRDS(tibble::as_tibble(r), "tibble.rds", compress = 
 other <- data.frame(k = 1:2); stop_here <- function() stop("never run")
 save(stop_here, other, r, file = "workspace.rda", compress = "bzip2")
 saveRDS(structure(list(y = 1:2e9), class = "data.frame", row.names = c(NA, -2000000000L)), "endless.rds")
+
+# formats.sas7bcat.gz, which R cannot write, is from ReadStat's own writer. Its SEXF has 1 for male and 2 for female.
+coded <- data.frame(sex = structure(c(2, 1, NA), format.sas = "SEXF"))
+write_sas(coded, "coded.sas7bdat"); system("gzip -9nf coded.sas7bdat")
