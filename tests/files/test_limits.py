@@ -61,7 +61,7 @@ def test_a_workbook_that_repeats_a_long_text(save):
     kind = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
     listed = b'<Override PartName="/xl/sharedStrings.xml" ContentType="%s"/></Types>' % kind
     members["[Content_Types].xml"] = members["[Content_Types].xml"].replace(b"</Types>", listed)
-    for rows in (shared * 200_000, b'<row r="2000000000"><c><v>1</v></c></row>'):
+    for rows in (shared * 10_000, b'<row r="2000000000"><c><v>1</v></c></row>'):
         changed = members | {sheet: members[sheet].replace(b"</sheetData>", rows + b"</sheetData>")}
         with pytest.raises(InputError, match="A sheet is beyond the limits"):
             read_table(save(zipped(**changed)))

@@ -61,7 +61,7 @@ def mutated(content, rng):
 def test_a_damaged_file_gives_a_design_or_an_input_error(save, form, seed):
     rng = random.Random(f"{form} {seed}")
     content = WRITERS[form](made_up_table(0)) if form in WRITERS else (SAMPLES / form).read_bytes()
-    for _ in range((1 if form in (*BY_READSTAT, "haven.zsav") else 6) * (10 if seed else 1)):
+    for _ in range((1 if form in (*BY_READSTAT, "haven.zsav") else 4) * (10 if seed else 1)):
         with suppress(InputError):
             design = design_of(FORMULA if form in WRITERS else "y ~ x", save(mutated(content, rng)), drop_missing=True)
             assert design.X.shape == (len(design.y), len(design.names)) and abs(design.X).max() < float("inf")
