@@ -12,6 +12,8 @@ from experiments.benchmarks.terms.cell import Clock
 from experiments.cases import build_model
 from experiments.machine import count_cores, peak_gigabytes
 
+_LOOP_SECONDS = 0.2
+
 
 def _sample(model: Any, clock: Clock, **keywords: Any) -> Any:
     """Return None if the deadline came before the first draw."""
@@ -40,21 +42,25 @@ def _row(result: Any, clock: Clock) -> dict[str, Any]:
     return row | {"seconds": seconds, "peak_gb": peak, "ran": attrs["sampler"], "problems": attrs["problems"]}
 
 
-def _gradient_seconds(model: Any, position: Any, timer: Any) -> float:
-    """Return the least time of a gradient of the log density."""
+def _gradient_seconds(model: Any, timer: Any) -> float:
+    """Return the least time of a gradient of the log density, inside a compiled loop as a sampler has it."""
     import jax
 
+    def step(position: Any, model: Any) -> Any:
+        gradient = jax.grad(model.logdensity_fn)(position)
+        return jax.tree.map(lambda value, slope: value + 1e-12 * slope, position, gradient)
+
+    @jax.jit
+    def climb(count: int, position: Any, model: Any) -> Any:
+        return jax.lax.fori_loop(0, count, lambda _, position: step(position, model), position)
+
+    def seconds(count: int) -> float:
+        return min(timeit.repeat(lambda: jax.block_until_ready(climb(count, *data)), timer=timer, number=1, repeat=3))
+
     with jax.enable_x64(True):
-        gradient = jax.jit(jax.grad(lambda position, model: model.logdensity_fn(position)))
-        arguments = jax.device_put((position, model))
-        return min(timeit.repeat(lambda: jax.block_until_ready(gradient(*arguments)), timer=timer, number=2)) / 2
-
-
-def _start(model: Any) -> Any:
-    import jax
-
-    with jax.enable_x64(True):
-        return model.initial_position()
+        data = jax.device_put((model.initial_position(), model))
+        count = 1 + int(_LOOP_SECONDS / max(seconds(1), 1e-4))
+        return seconds(count) / count
 
 
 def answer(spec: dict[str, Any], clock: Clock, **keywords: Any) -> dict[str, Any]:
@@ -68,7 +74,7 @@ def nuts(spec: dict[str, Any], clock: Clock, **keywords: Any) -> dict[str, Any]:
     from experiments.benchmarks.terms.scores import IDEAL_STEPS
 
     if "ess" not in row:
-        seconds = _gradient_seconds(model, _start(model), time.process_time)
+        seconds = _gradient_seconds(model, time.process_time)
         row |= {"gradients_per_second": count_cores() / seconds, "credited_steps": IDEAL_STEPS}
     return row
 
@@ -84,5 +90,5 @@ def steps(spec: dict[str, Any], clock: Clock, **keywords: Any) -> dict[str, Any]
         return row | {"reason": f"stopped before its first draw, so the peak may be too low; {note}"}
     draws, seconds = as_fit(result)
     row["step_seconds"] = seconds / (draws.shape[0] * draws.shape[1])
-    row["gradient_seconds"] = _gradient_seconds(model, _start(model), time.perf_counter)
+    row["gradient_seconds"] = _gradient_seconds(model, time.perf_counter)
     return row | {"reason": f"{result.posterior.attrs['sampler']}: {draws.shape[0]} × {draws.shape[1]} draws; {note}"}
