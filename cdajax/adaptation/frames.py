@@ -38,6 +38,9 @@ _LEAST_STEPS = 100
 _ROUNDS = 8
 _FIRST_ANGLE, _LARGEST_ANGLE = 0.3, 0.8
 _TURN = 2.0
+# Three quarters of a circle also gives a fresh draw of a normal, and gets further where a frame fits badly. A horseshoe
+# needs that, as columns that overlap take turns to be large.
+_LONG_TURN, _POOR_EFFICIENCY = 4.7, 0.08
 _TARGET_ACCEPTANCE = 0.85
 _AVERAGED_DRAWS, _AVERAGED_ROWS = 64, 2**24
 
@@ -48,9 +51,9 @@ def _with(sampler: Sampler, envelope: Envelope | None, move: Hamiltonian) -> Sam
     return replace(sampler, parameters=sampler.parameters | {"moves": (sweeps, lines)})
 
 
-def _trajectory(frame: Frame | BlockFrame, longest: float) -> Hamiltonian:
-    count = min(math.ceil(_TURN / longest), MOST_LEAPFROG_STEPS)
-    return Hamiltonian(frame, np.float64(min(longest, _TURN / count)), np.int32(count))
+def _trajectory(frame: Frame | BlockFrame, longest: float, turn: float) -> Hamiltonian:
+    count = min(math.ceil(turn / longest), MOST_LEAPFROG_STEPS)
+    return Hamiltonian(frame, np.float64(min(longest, turn / count)), np.int32(count))
 
 
 def _run_window(
@@ -67,7 +70,7 @@ def _run_window(
     frame, length = jax.device_put(frame), num_steps // (2 * _ROUNDS)
     lengths = [length] * _ROUNDS + [num_steps - _ROUNDS * length]
     for index, (own_key, steps) in enumerate(zip(split_on_host(key, len(lengths)), lengths, strict=True)):
-        move = _trajectory(frame, angle)
+        move = _trajectory(frame, angle, _TURN)
         pilot = run_pilot(_with(sampler, envelope, move), own_key, positions, steps)
         history += [(pilot.stats["acceptance_rate"], pilot.stats["level_acceptance_rate"], angle)] * steps
         error = pilot.stats["leapfrog_acceptance_rate"] - _TARGET_ACCEPTANCE
@@ -137,6 +140,8 @@ def tune(
     fit = _refit(model, fit, draws)
     frame = _frame(model, fit).fitted_to(model, draws[:, model.width :])
     move, pilot = _run_window(sampler, envelope, frame, second_key, pilot.positions, total - total // 2, history)
+    if model.shrunk is not None or (model.structures and pilot.efficiency() < _POOR_EFFICIENCY):
+        move = _trajectory(move.frame, float(move.angle), _LONG_TURN)
 
     notes = {"num_leapfrog_steps": int(move.num_steps), "num_sweeps": sweeps.num_sweeps or 1}
     info = LevelAdaptationInfo(*np.array(history)[total - num_steps :].T) if model.groups else pilot.stats

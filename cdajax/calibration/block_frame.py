@@ -16,7 +16,7 @@ from scipy import sparse
 from cdajax.calibration.stacked import Stacked
 from cdajax.models import Approximation, Model, Unknowns
 from cdajax.models.approximation.blocks.base import Block, as_dense
-from cdajax.models.approximation.blocks.elimination import given_at
+from cdajax.models.approximation.blocks.elimination import Correction, given_at
 from cdajax.runtime.arrays import Leaf, add_up, gather, matmul, namespace
 from cdajax.terms import STATIC
 
@@ -70,6 +70,7 @@ class BlockFrame:
     shape_center: Leaf
     slopes: Leaf
     stages: tuple[Stage, ...]
+    correction: Correction | None
     # It reads no rows of its own.
     rows: ClassVar[None] = None
     weights: ClassVar[np.ndarray] = np.zeros((0, 0))
@@ -92,6 +93,9 @@ class BlockFrame:
 
     def _stretches(self, log_sds: Array, shapes: Array) -> Array:
         return jnp.log1p(self.knees**2 * jnp.exp(-2 * (log_sds - self._lift(shapes)))) / 2
+
+    def _corrected(self, scores: Array, power: int) -> Array:
+        return scores if self.correction is None else self.correction.applied(scores, power)
 
     def fitted_to(self, model: Model, hypers: np.ndarray) -> "BlockFrame":
         """Return the frame with the spread of some draws of the log dispersion and the hypers."""
@@ -119,12 +123,14 @@ class BlockFrame:
             )
             of_stage, stretch = stage.block.scores(given, stage.pull_given(changes), own)
             scores, stretches, changes = [*scores, of_stage], [*stretches, stretch], [*changes, own - stage.center]
-        return jnp.concatenate(scores), jnp.concatenate(stretches)
+        return jnp.concatenate([scores[0], self._corrected(jnp.concatenate(scores[1:]), -1)]), jnp.concatenate(
+            stretches
+        )
 
     def place(self, model: Model, stacked: Stacked, scores: Array) -> tuple[Unknowns, Array, Array]:
         """Return the unknowns, with all effects as one vector, the Jacobian's terms, and the rows' predictors."""
-        ends = np.cumsum([len(self.hyper_scale), *(len(stage.center) for stage in self.stages)])
-        of_hypers, *of_stages = jnp.split(scores, ends[:-1])
+        of_hypers, rest = jnp.split(scores, [len(self.hyper_scale)])
+        of_stages = jnp.split(self._corrected(rest, 1), np.cumsum([len(stage.center) for stage in self.stages])[:-1])
         dispersion, of_sds, shapes = self._parts(model, self.hyper_scale * of_hypers)
         log_sds = jnp.log(self.knees * jnp.abs(jnp.sinh(of_sds))) + self._lift(shapes)
         priors, hypers = model.effect_priors, jnp.concatenate([log_sds, shapes])
@@ -166,4 +172,5 @@ def build_block_frame(model: Model, fit: Approximation) -> BlockFrame:
         shape_center=fit.shapes[followed],
         slopes=np.zeros((count, len(followed))),
         stages=tuple(stages),
+        correction=blocks.correction,
     )

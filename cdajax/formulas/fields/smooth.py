@@ -169,7 +169,7 @@ class Smooth(Field):
 
     def outline(self) -> Outline:
         count, knots = max(_DRAWN_POINTS, 4 * self.size), np.array(self.knots)
-        points = np.union1d(np.linspace(*knots[[0, -1]], count), np.quantile(knots, np.linspace(0, 1, count)))
+        points = np.union1d(np.linspace(knots[0], knots[-1], count), np.quantile(knots, np.linspace(0, 1, count)))
         basis = self._splines(self._scaled(points)).dense()
         return Outline(points, self.levels or [None], basis, has_slope=not self.is_cyclic)
 

@@ -17,7 +17,7 @@ from cdajax.models.approximation.blocks.coupled import Coupled
 from cdajax.models.approximation.blocks.spectral import Spectral
 from cdajax.models.rows import Rows
 from cdajax.models.structures import Placed
-from cdajax.runtime.arrays import Leaf
+from cdajax.runtime.arrays import Leaf, matmul
 
 # The sd of a term with no more levels is so uncertain that the intercept's own spread would follow it, in a funnel.
 # Such terms come before the coefficients, whose prior is fixed and can be integrated out exactly. So do the fields.
@@ -81,11 +81,21 @@ def _less(link: Any, change: Any) -> Any:
     return _cheapest(link - change)
 
 
+class Correction(NamedTuple):
+    """Orthonormal `directions` among the blocks' scores, end to end, in which those are spread by `stretches`."""
+
+    directions: Leaf
+    stretches: Leaf
+
+    def applied(self, scores: Leaf, power: int) -> Leaf:
+        return scores + matmul((self.stretches**power - 1) * matmul(self.directions, scores), self.directions)
+
+
 @dataclass(frozen=True)
 class Elimination:
     """The `blocks` at the `hypers`. `links[i][j]` says how block i's pull falls as the earlier block j rises.
 
-    The scores 0 stand for the `center`, where the blocks' pulls are `pulls`.
+    The scores 0 stand for the `center`, where the blocks' pulls are `pulls`. A `correction` is for a frame to make.
     """
 
     slots: list[Slot]
@@ -96,6 +106,7 @@ class Elimination:
     sizes: list[float]
     center: Any = None
     pulls: Any = None
+    correction: Correction | None = None
 
     def given(self, block: int, hypers: np.ndarray | None = None) -> Given:
         return given_at(self.slots[block].prior, self.priors, self.hypers if hypers is None else hypers)
@@ -115,6 +126,14 @@ class Elimination:
             values[:, slot.places] = block.place(self.given(k, hypers), pulls[k], scores[:, slot.places])[0]
             changes.append(values[:, slot.places] - self.center[slot.places])
         return values, pulls
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """Return the scores of one point, block after block."""
+        changes, scores = [(values - self.center)[slot.places] for slot in self.slots], []
+        for k, (slot, block) in enumerate(zip(self.slots, self.blocks, strict=True)):
+            falls = sum(block.turn(link @ change) for link, change in zip(self.links[k], changes, strict=False))
+            scores.append(block.scores(self.given(k), self.pulls[k] - falls, values[slot.places])[0])
+        return np.concatenate(scores)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Return the covariance times `right` (..., size)."""

@@ -6,14 +6,16 @@ blocks, whose slope is that of the whole marginal likelihood.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 
 from cdajax.models.approximation.averaging import averaged, dispersion_step
-from cdajax.models.approximation.blocks.elimination import Columns, Elimination
+from cdajax.models.approximation.blocks.elimination import Columns, Correction, Elimination
+from cdajax.models.approximation.blocks.krylov import conjugate_gradients, extreme_directions
 from cdajax.models.approximation.normal import Approximation
 from cdajax.models.priors.scales import SdPrior
 from cdajax.runtime.arrays import slices
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 _MOST_PASSES = 30
 _DRAWS = 32
 _BLOCK = 2**15
-_MOST_ITERATIONS, _TOLERANCE = 30, 1e-3
+_CORRECTIONS, _LEAST_ERROR = 6, 2.0
 _LONGEST_RISE = 4.0  # of any predictor in one step
 _LARGEST_VARIANCE = 4.0
 _LONGEST_STEP, _PROBE = 1.0, 0.05  # in the hypers
@@ -43,6 +45,8 @@ class BlockSearch:
         self.noise = np.random.default_rng(0).standard_normal((_DRAWS, len(self.means)))
         self.variances = np.zeros(len(self.rows.y))
         self.blocks: Elimination | None = None
+        self.derivatives: Any = None
+        self.precision = np.zeros((self.width, self.width))
 
         self.hypers = np.zeros(1 + max(prior.hypers.max() for prior in self.priors))
         shares = self.rows.size / self.rows.size.sum()
@@ -77,26 +81,26 @@ class BlockSearch:
         value, *rest = jax.device_get(averaged(self.model, theta, self.predictor(means), np.sqrt(self.variances)))
         return value + means @ self.times_prior(means) / 2, *rest
 
+    def times_hessian(self, values: np.ndarray) -> np.ndarray:
+        product = self.columns.transpose(self.derivatives.curvature * self.columns.predictor(values))
+        product[: self.width] += self.precision @ values[: self.width]
+        return product + self.times_prior(values)
+
     def move_means(self, is_fresh: bool) -> float:
         """Take a Newton step, by conjugate gradients. Return its squared length in standard errors."""
         value, derivatives, precision, pull = self.evaluate(self.means)
         own, weights = slice(self.width), derivatives.curvature
         blocks = self.columns.eliminate(weights, precision[own, own], self.hypers, None if is_fresh else self.blocks)
-
-        def times_hessian(values: np.ndarray) -> np.ndarray:
-            product = self.columns.transpose(weights * self.columns.predictor(values)) + self.times_prior(values)
-            product[own] += precision[own, own] @ values[own]
-            return product
-
+        self.derivatives, self.precision = derivatives, precision[own, own]
         force = -self.columns.transpose(derivatives.slope) - self.times_prior(self.means)
         force[own] += (pull - precision @ self.theta(self.means))[own]
-        step = _conjugate_gradients(times_hessian, blocks.solve, force)
+        step = conjugate_gradients(self.times_hessian, blocks.solve, force)
         rise = np.max(self.columns.predictor(step) * -np.sign(derivatives.slope) * (self.rows.y > 0), initial=0)
         for length in 0.4 ** np.arange(12) / max(rise / _LONGEST_RISE, 1):
             if self.evaluate(self.means + length * step)[0] <= value:
                 self.means = self.means + length * step
                 break
-        self.blocks, self.derivatives = blocks.centred_at(self.means), derivatives
+        self.blocks = blocks.centred_at(self.means)
         return force @ step
 
     def spread_rows(self, share: float) -> list[np.ndarray]:
@@ -162,6 +166,20 @@ class BlockSearch:
     def dispersion_step(self) -> tuple[float, float]:
         return dispersion_step(lambda theta: self.evaluate(self.means, theta)[0], self.theta(self.means))
 
+    def corrected(self, blocks: Elimination) -> Elimination:
+        """Find where the blocks are most off, if any are.
+
+        A level's own information overstates what is known of its term's mean, which a crossed term can take up.
+        """
+        inner = zip(blocks.slots[:-1], self.columns.terms, strict=False)
+        if all(slot.is_full or not terms[0].is_bounded for slot, terms in inner):
+            return blocks
+        start = blocks.place(self.noise[:1])[0][0] - blocks.center
+        directions, ratios = extreme_directions(self.times_hessian, blocks.solve, start, _CORRECTIONS)
+        scores = np.stack([blocks.scores(blocks.center + each) for each in directions])
+        stretches = np.where(np.abs(np.log(ratios)) > np.log(_LEAST_ERROR), ratios**-0.5, 1)
+        return replace(blocks, correction=Correction(np.linalg.qr(scores.T)[0].T.copy(), stretches))
+
     def result(self) -> Approximation:
         assert self.blocks is not None
         self.spread_rows(0.0)
@@ -181,24 +199,8 @@ class BlockSearch:
             derivatives=self.derivatives,
             shapes=self.hypers[cut:],
             shape_errors=self.errors[cut:],
-            blocks=self.blocks,
+            blocks=self.corrected(self.blocks),
         )
-
-
-def _conjugate_gradients(times: Callable, solve: Callable, right: np.ndarray) -> np.ndarray:
-    """SciPy's would measure the residual without the preconditioner, and so see only the pinned directions."""
-    answer, residual, direction = 0 * right, right, solve(right)
-    first = size = residual @ direction
-    for _ in range(_MOST_ITERATIONS):
-        if not size > _TOLERANCE**2 * first:
-            break
-        product = times(direction)
-        length = size / (direction @ product)
-        answer, residual = answer + length * direction, residual - length * product
-        solved, before = solve(residual), size
-        size = residual @ solved
-        direction = solved + size / before * direction
-    return answer
 
 
 def _climb(function: Callable[[np.ndarray], float], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
