@@ -19,7 +19,9 @@ from cdajax.tables.limits import check_file_size
 
 MAGIC = b"PAR1"
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-_REPEATED_BELOW = 16  # bytes a row; text that takes so little room is stored as a dictionary, and may be far longer
+# Text that takes no more room than this is stored as a dictionary, and may be far longer when it is read.
+_INDEX_BYTES, _DICTIONARY_BYTES = 3, 2**21  # for each row, and for each group of rows
+_SHORT_TEXT = 16  # characters, up to which a bound on a column's size is good enough
 
 
 def _is_parquet(path: Path) -> bool:
@@ -119,7 +121,8 @@ class Parquet:
         """Yield each part, or blocks of it. Text that repeats is measured before each row gets its own copy."""
         stored = self._stored_text(names)
         check_file_size(0 if block_rows else sum(stored.values()))
-        repeated = [name for name, size in stored.items() if size < _REPEATED_BELOW * self.num_rows]
+        most = _INDEX_BYTES * self.num_rows + _DICTIONARY_BYTES * sum(own.num_row_groups for own in self.footers)
+        repeated = [name for name, size in stored.items() if size < most]
         size = 0
         for number, (part, footer) in enumerate(zip(self.parts, self.footers, strict=True)):
             with open_bytes(part) as source:
@@ -162,7 +165,7 @@ def _text_bytes(column: pa.ChunkedArray) -> int:
         chunk.validate(full=True)
         lengths = pc.binary_length(chunk.dictionary)
         longest = pc.max(lengths).as_py() or 0
-        size += len(chunk) * longest if longest < _REPEATED_BELOW else pc.sum(lengths.take(chunk.indices)).as_py() or 0
+        size += len(chunk) * longest if longest < _SHORT_TEXT else pc.sum(lengths.take(chunk.indices)).as_py() or 0
     return size
 
 
