@@ -17,6 +17,7 @@ def result_of(model, variables, left_out=(), **attrs):
     arrays = {}
     for name, values in variables.items():
         own = dict([labels[name]]) if name in labels else {}
+        own |= {f"{dim}_bis": ticks for dim, ticks in own.items() if values.ndim == 4}
         coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **own}
         arrays[name] = xr.DataArray(values, coords, tuple(coords))
     attrs = {"result_format": 1, "sampler": "cda", "seed": 0, "warmup_time": 1.0, "sampling_time": 1.0} | attrs
