@@ -35,9 +35,9 @@ def peak_of_refusal(path, message="beyond the limits"):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lambda data: lzma.compress(data, preset=0)])
 def test_a_packed_file_is_refused_from_its_start(save, pack):
-    member = pack(b"x" * 2**22)
+    member = pack(b"x" * 2**20)
     # Its damaged end would be another error, if it were reached.
-    assert peak_of_refusal(save(member * 1500 + member[:-5])) < 2**27
+    assert peak_of_refusal(save(member * 6000 + member[:-5])) < 2**27
 
 
 def test_a_plain_file_and_an_archive_are_refused_by_their_sizes(save):

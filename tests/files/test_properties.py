@@ -7,11 +7,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cdajax import InputError
 from tests.files.designs import design_of
 from tests.files.test_formats import SAMPLES
-from tests.files.writers import BY_READSTAT, WRITERS, made_up_table
+from tests.files.writers import BY_READSTAT, IN_PROCESS, WRITERS, made_up_table
 from tests.formulas.designs import build_design
 
+
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.long) for case in cases]
+
+
 FORMULA = "y ~ x + g + I(day >= '1990-06-15') + (1|code)"
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 8))]
+SEEDS = [0, *slow(*range(1, 8))]
 PIECES = [
     b'"',
     b",",
@@ -33,7 +38,7 @@ PIECES = [
 
 @pytest.mark.filterwarnings("ignore:.*kept as different levels", "error:.*(missing|totals)")
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("form", WRITERS)
+@pytest.mark.parametrize("form", [*IN_PROCESS, "dta", "sav", *slow("old dta", "xpt")])
 def test_a_table_in_any_format_gives_the_same_design(save, form, seed):
     frame = made_up_table(seed * 100 + list(WRITERS).index(form))
     expected = build_design(FORMULA, frame, columns={}, drop_missing=True)
@@ -57,7 +62,7 @@ def mutated(content, rng):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("form", [*WRITERS, "haven.zsav", "frame.rds"])
+@pytest.mark.parametrize("form", [*IN_PROCESS, "frame.rds", "dta", *slow("old dta", "sav", "xpt", "haven.zsav")])
 def test_a_damaged_file_gives_a_design_or_an_input_error(save, form, seed):
     rng = random.Random(f"{form} {seed}")
     content = WRITERS[form](made_up_table(0)) if form in WRITERS else (SAMPLES / form).read_bytes()
