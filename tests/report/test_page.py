@@ -100,7 +100,8 @@ def test_labels_stay_text_in_the_page_its_figures_and_the_terminal(tmp_path, cap
     for name in [*NAMES[:3], r"\x1b[2J\nNo problems found", NAMES[4]]:
         assert name in page.text and name in page.figures[0] and name in printed
     assert "\x1b" not in printed and "\nNo problems found" not in printed
-    assert list(pd.read_csv(tmp_path / "summary.csv")["parameter"][:5]) == NAMES
+    written = pd.read_csv(tmp_path / "summary.csv")["parameter"][:5]
+    assert list(written) == [name.replace("\x1b", r"\x1b") for name in NAMES]
 
 
 @pytest.mark.parametrize(
