@@ -8,6 +8,7 @@ import pandas as pd
 
 from cdajax.errors import InputError
 from cdajax.formulas.language.formula import Formula
+from cdajax.formulas.language.syntax import Node, operands
 from cdajax.formulas.language.uses import Use, uses_of
 from cdajax.formulas.recipe import ColumnType
 from cdajax.tables.notes import Note, is_from_a_file, notes_of, spelt
@@ -43,7 +44,7 @@ def _kept_apart(name: str, column: pd.Series, note: Note, uses: set[Use]) -> pd.
     both, text = f"{name!r} has both {first!r} and {second!r}", spelt(column, str(note.spellings))
     if text is None:
         cure = "To keep them apart, pass the file's path, or keep the index and the column as read_table gave them."
-    elif uses - _AS_LABELS - {"quantity"} or ("quantity" in uses and text.str.contains(",").any()):
+    elif uses - _AS_LABELS - {"quantity", "term"} or (uses - _AS_LABELS and text.str.contains(",").any()):
         cure = f"To keep them apart, write as.numeric({name}) where it is a number, and give it decimal points."
     else:
         warnings.warn(
@@ -54,7 +55,12 @@ def _kept_apart(name: str, column: pd.Series, note: Note, uses: set[Use]) -> pd.
     return column
 
 
-def _for_training(name: str, column: pd.Series, note: Note, uses: set[Use]) -> pd.Series:
+def _for_training(name: str, column: pd.Series, note: Note, uses: set[Use], quoted: set[str]) -> pd.Series:
+    """`quoted` holds the formula's texts. One that is a date as the file writes it means that label."""
+    if note.spellings and column.dtype.kind == "M" and uses <= _AS_LABELS and quoted:
+        text = spelt(column, note.spellings)
+        if text is not None and text.isin(quoted).any():
+            return text
     if note.alike and uses & _AS_LABELS and column.dtype.kind in "if":
         return _kept_apart(name, column, note, uses)
     if note.spellings and column.dtype.kind == "m" and uses <= {*_AS_LABELS, "term"}:
@@ -103,9 +109,20 @@ def as_used(frame: Any, parsed: Formula, columns: Mapping[str, Any]) -> Any:
     notes, uses = notes_of(frame), column_uses(parsed, columns)
     if not is_from_a_file(frame):  # whose reader has looked already
         warn_of_totals(frame, uses)
+    quoted = {text for node in parsed.expressions() for text in _texts_in(node)}
     return _replaced(
-        frame, {own: _for_training(own, frame[own], notes[own], uses[own]) for own in uses if own in notes}
+        frame, {own: _for_training(own, frame[own], notes[own], uses[own], quoted) for own in uses if own in notes}
     )
+
+
+def _texts_in(node: Node) -> list[str]:
+    own = getattr(getattr(node, "level", None) or node, "value", None)
+    return [own] if isinstance(own, str) else [text for operand in operands(node) for text in _texts_in(operand)]
+
+
+def spelt_numbers(frame: Any) -> set[str]:
+    """Return the columns that are numbers as a term, even where `as_used` makes them text to keep labels apart."""
+    return {name for name, note in notes_of(frame).items() if note.alike and frame[name].dtype.kind in "if"}
 
 
 def as_trained(frame: Any, types: Mapping[str, ColumnType]) -> Any:

@@ -16,7 +16,7 @@ from cdajax.formulas.language.field_calls import fields_replaced
 from cdajax.formulas.language.formula import Formula, parse_formula
 from cdajax.formulas.language.learner import Learner
 from cdajax.formulas.language.syntax import CONSTANTS, name_of, names_in
-from cdajax.formulas.noted import as_used
+from cdajax.formulas.noted import as_used, spelt_numbers
 from cdajax.formulas.recipe import GroupLevels, LeftOut, Recipe, find_sources, is_scalar
 from cdajax.models.alignment import check_aligned
 from cdajax.tables.frames import Places, as_series, column_names, indexed_part, take_columns
@@ -39,7 +39,7 @@ def read_training(
     parsed = parse_formula(formula, fields_replaced(namespace))
     taken, all_places = _take_columns(parsed, as_used(frame, parsed, columns), columns, namespace)
     data, places, given = complete_data(taken, all_places, columns, drop_missing)
-    learner = Learner(data, places, namespace)
+    learner = Learner(data, places, namespace, spelt_numbers(frame))
     inputs = assemble(parsed, learner, given)
     for note in learner.notes:
         warnings.warn(note, stacklevel=3)

@@ -67,10 +67,9 @@ def test_groupings_comparisons_and_numbers(save):
     assert list(design_of("y ~ I(x == '1.1')", path).X[:, 1]) == [1, 0, 0, 1]
     with warnings.catch_warnings(action="error"):
         assert list(design_of("y ~ x", path).X[:, 1]) == [1.1, 1.1, 1.2, 1.1]
-    with pytest.warns(UserWarning, match=r"taken for one level.*as.numeric\(x\)"):
-        assert design_of("y ~ x + (1|x)", path).levels["x"] == [1.1, 1.2]
-    both = design_of("y ~ as.numeric(x) + (1|x)", path)
-    assert both.levels["x"] == ["1.1", "1.10", "1.2"] and list(both.X[:, 1]) == [1.1, 1.1, 1.2, 1.1]
+    for formula in "y ~ x + (1|x)", "y ~ as.numeric(x) + (1|x)":
+        both = design_of(formula, path)
+        assert both.levels["x"] == ["1.1", "1.10", "1.2"] and list(both.X[:, 1]) == [1.1, 1.1, 1.2, 1.1]
 
 
 @pytest.mark.filterwarnings("error")

@@ -144,3 +144,21 @@ def test_a_model_that_was_fitted_to_dates_as_text_finds_them_again(save):
     recipe = build_design("y ~ (1|x)", {"y": [0, 1], "x": ["1/25/2024", "1/5/2024"]}, columns={}).recipe
     new = NewTable(recipe, read_table(save(column("1/5/2024", "1/25/2024"))), {}, ["groups"], False)
     assert list(new.block(slice(None)).groups[0].index) == [1, 0]
+
+
+def test_a_date_quoted_as_the_file_writes_it_is_that_label(save):
+    path = save(column("1/13/2024", "1/2/2024", "1/2/2024"))
+    assert list(design_of("y ~ I(x == '1/2/2024')", path).X[:, 1]) == [0, 1, 1]
+    assert list(design_of("x['1/13/2024'] ~ 1", path).y) == [1, 0, 0]
+    assert design_of("y ~ T(x, '1/2/2024')", path).names[1].endswith("[1/13/2024]")
+
+
+@pytest.mark.parametrize(
+    ("cells", "cure"), [(["20240105", "20240205"], "as.Date(x, '%Y%m%d')"), (["45296", "45327"], "as.Date(x - 25569)")]
+)
+def test_the_advice_for_dates_that_are_numbers_works(save, cells, cure):
+    path = save(column(*cells))
+    with pytest.raises(InputError) as error:
+        design_of("y ~ I(x > '2024-02-01')", path)
+    assert cure in str(error.value)
+    assert list(design_of(f"y ~ I({cure} == '2024-02-05')", path).X[:, 1]) == [0, 1]

@@ -4,7 +4,7 @@ import copy
 import difflib
 import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from typing import Any
 
@@ -28,7 +28,14 @@ from cdajax.formulas.recipe import Fitted, GroupLevels, Memory
 from cdajax.tables.frames import Places, is_text
 from cdajax.tables.levels import combine
 from cdajax.tables.times import time_kind
-from cdajax.tables.values import as_categories, check_labelled, check_not_numbers, has_stray_words, is_numeric
+from cdajax.tables.values import (
+    as_categories,
+    as_numbers,
+    check_labelled,
+    check_not_numbers,
+    has_stray_words,
+    is_numeric,
+)
 from cdajax.terms import Term
 
 _TRIED_ROWS = 64
@@ -47,8 +54,15 @@ _NEVER_TRIED = (
 class Learner(Evaluator):
     """An evaluator that fills a `Memory`."""
 
-    def __init__(self, columns: Mapping[str, pd.Series], places: Places, namespace: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        columns: Mapping[str, pd.Series],
+        places: Places,
+        namespace: Mapping[str, Any],
+        spelt: Collection[str] = (),
+    ) -> None:
         super().__init__(columns, places, Memory())
+        self._spelt = spelt  # the columns of text that are numbers as a term
         self.namespace = {**namespace, "np": np}
         self._unfit: set[str] = set()  # the caller's functions that have the name of one of ours, and another job
         self.groups: dict[str, GroupLevels] = {}
@@ -87,6 +101,8 @@ class Learner(Evaluator):
 
     def _variable(self, node: Node, value: Factor | pd.Series | np.ndarray) -> Factor | np.ndarray:
         name = spell(node)
+        if name in self._spelt and isinstance(value, pd.Series):
+            return as_numbers(value, name, self.places)
         if isinstance(value, pd.Series) and value.dtype.kind == "b" and getattr(node, "level", None) is None:
             self.memory.logicals.add(name)
         if isinstance(value, pd.Series) and not is_numeric(value):

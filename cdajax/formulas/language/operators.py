@@ -150,7 +150,10 @@ def compare(kind: str, left: Any, right: Any, expects_every_level: bool) -> Any:
 def _as_level(text: str, column: pd.Series, kind: str, expects_every_level: bool) -> Any:
     """Return the value of `column` that `text` spells."""
     if is_numeric(column):
-        raise ValueError(f"numbers are compared with the text {text!r}; remove the quotes")
+        cure = "remove the quotes"
+        if looks_like_a_date(text):
+            cure = "make them dates first: as.Date(x, '%Y%m%d') for 20241231, or as.Date(x - 25569) for Excel's days"
+        raise ValueError(f"numbers are compared with the text {text!r}; {cure}")
     levels = (column.cat.categories if column.dtype == "category" else column.dropna().unique()).tolist()
     place = levels.index(text) if text in levels else LevelFinder([levels]).place_of(text)
     level = text if place is None else levels[place]
