@@ -3,7 +3,6 @@
 import hashlib
 import warnings
 from collections.abc import Mapping
-from itertools import takewhile
 from types import ModuleType
 from typing import Any
 
@@ -13,6 +12,7 @@ import xarray as xr
 
 from cdajax.errors import one_line
 from cdajax.models.approximation.modes import TELLING_WEIGHT
+from cdajax.runtime.arrays import slices
 from cdajax.runtime.imports import load_module
 from cdajax.sampling.result import import_arviz, is_old_arviz
 
@@ -22,7 +22,8 @@ DIAGNOSTICS = ["ess_bulk", "ess_tail", "r_hat"]
 _LEAST_ACCEPTANCE = 0.2
 LEAST_DRAWS = 4
 _MOST_ENTRIES_CHECKED = 200
-_MOST_REMEMBERED = 20_000
+_MOST_REMEMBERED = 50_000
+_BLOCK_DRAWS = 2**22
 # A mode that should have had this many draws, and had none, was missed.
 _EXPECTED_VISITS = 20
 # Chains are in different modes of a horseshoe if a coefficient has this R-hat, and typical sizes in this ratio.
@@ -85,8 +86,10 @@ def _diagnose(draws: np.ndarray) -> np.ndarray:
 def convergence(names: list[str], draws: np.ndarray) -> pd.DataFrame:
     """Return each parameter's `ess_bulk`, `ess_tail` and `r_hat`. A chain that never moved makes the ESS 0."""
     table = np.full((len(names), 3), np.nan)
-    if draws.shape[1] >= LEAST_DRAWS:
-        columns = np.ascontiguousarray(np.moveaxis(draws, 2, 0))
+    for own in slices(
+        len(names) * (draws.shape[1] >= LEAST_DRAWS), max(_BLOCK_DRAWS // max(draws[..., :1].size, 1), 1)
+    ):
+        columns = np.ascontiguousarray(np.moveaxis(draws[..., own], 2, 0))
         keys = [(column.shape, column.dtype, hashlib.sha256(column).digest()) for column in columns]
         known = [_remembered.get(key) for key in keys]
         if new := [j for j, row in enumerate(known) if row is None]:
@@ -94,7 +97,7 @@ def convergence(names: list[str], draws: np.ndarray) -> pd.DataFrame:
                 _remembered.clear()
             for j, row in zip(new, _diagnose(columns if len(new) == len(keys) else columns[new]), strict=True):
                 known[j] = _remembered[keys[j]] = row
-        table[:] = known
+        table[own] = known
     return pd.DataFrame(table, index=names, columns=DIAGNOSTICS)
 
 
@@ -131,17 +134,13 @@ def _mode_problems(attrs: Mapping[str, Any], stats: Mapping[str, np.ndarray]) ->
     ]
 
 
-def _unshared_coefficients(posterior: Any, table: pd.DataFrame) -> list[str]:
+def _unshared_coefficients(beta: np.ndarray, table: pd.DataFrame) -> list[str]:
     """Under a horseshoe, find coefficients that are large in one chain and shrunk to nothing in another."""
-    if "\nglobal_scale ~ half-Cauchy" not in posterior.attrs.get("priors", "") or "beta" not in posterior.data_vars:
-        return []
-    first = sum(len(parameter_names(posterior[name])) for name in takewhile("beta".__ne__, posterior.data_vars))
-    beta = posterior["beta"].values
-    suspects = np.flatnonzero(~(table["r_hat"].iloc[first : first + beta.shape[2]] <= _SPLIT_RHAT))
+    suspects = np.flatnonzero(table["r_hat"] > _SPLIT_RHAT)
     halves = np.concatenate(np.split(np.abs(beta[:, : beta.shape[1] // 2 * 2, suspects]), 2, axis=1))
     typical = np.median(halves, axis=1)
     is_split = typical.min(axis=0) < typical.max(axis=0) / _SPLIT_RATIO
-    names = [f"`{table.index[first + j]}`" for j in suspects[is_split][np.argsort(-typical.max(axis=0)[is_split])]]
+    names = [f"`{table.index[j]}`" for j in suspects[is_split][np.argsort(-typical.max(axis=0)[is_split])]]
     if not names:
         return []
     return [
@@ -152,34 +151,39 @@ def _unshared_coefficients(posterior: Any, table: pd.DataFrame) -> list[str]:
     ]
 
 
-def stuck_chains(names: list[str], draws: np.ndarray) -> str:
-    """Say which chains never moved, if any."""
-    is_still = (draws == draws[:, :1]).all(axis=1)
+def stuck_chains(names: list[str], *parts: np.ndarray) -> str:
+    """Say which chains never moved, if any. The draws may come in several `parts`."""
+    is_still = np.hstack([(draws == draws[:, :1]).all(axis=1) for draws in parts])
     if not is_still.any():
         return ""
     still_chains = is_still[is_still.any(axis=1)]
     where = "" if still_chains.all() else f" in `{names[is_still.sum(axis=0).argmax()]}`"
-    return f"{len(still_chains)} of {len(draws)} chains never moved{where}"
+    return f"{len(still_chains)} of {len(is_still)} chains never moved{where}"
 
 
 def find_problems(posterior: Any, stats: Mapping[str, np.ndarray], sampler: str) -> list[str]:
     """Return a sentence or two for each reason not to trust the draws."""
-    names, draws = as_table(_spread_sample(posterior))
+    variables = _spread_sample(posterior).data_vars.values()
+    parts = [(list(map(one_line, parameter_names(own))), as_columns(own.values)) for own in variables]
+    num_draws = posterior.sizes["draw"]
     other = (
         "Try sampler='auto'"
         if sampler not in ("cda", "nuts")
         else f"Try sampler='{'cda' if sampler == 'nuts' else 'nuts'}'"
     )
-    if not np.isfinite(draws).all():
+    if not all(np.isfinite(draws).all() for _, draws in parts):
         return [f"Some draws are not finite numbers. {other}, or a tighter prior."]
-    if draws.shape[1] < LEAST_DRAWS:
-        return [f"With {draws.shape[1]} draws per chain, convergence cannot be checked. Ask for more draws."]
+    if num_draws < LEAST_DRAWS:
+        return [f"With {num_draws} draws per chain, convergence cannot be checked. Ask for more draws."]
 
     undetermined = posterior.attrs.get("undetermined", "").splitlines()  # then more draws are not the cure
     problems = undetermined + _mode_problems(posterior.attrs, stats)
-    table = convergence([one_line(name) for name in names], draws)
-    problems += _unshared_coefficients(posterior, table)
-    if stuck := stuck_chains(list(table.index), draws):
+    # Variable by variable, since a copy of all the draws of a wide model may not fit in memory.
+    tables = dict(zip((own.name for own in variables), (convergence(*part) for part in parts), strict=True))
+    table = pd.concat(tables.values())
+    if "\nglobal_scale ~ half-Cauchy" in posterior.attrs.get("priors", "") and "beta" in tables:
+        problems += _unshared_coefficients(posterior["beta"].values, tables["beta"])
+    if stuck := stuck_chains(list(table.index), *(draws for _, draws in parts)):
         problems.append(f"{stuck}, so their draws mean nothing. {other}.")
     if table["r_hat"].max() > WORST_RHAT and not undetermined:
         problems.append(
