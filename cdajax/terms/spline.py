@@ -7,7 +7,7 @@ from operator import add
 import jax
 import numpy as np
 
-from cdajax.runtime.arrays import Leaf, namespace
+from cdajax.runtime.arrays import Leaf, gather, leading, namespace
 from cdajax.terms.base import STATIC, Term
 from cdajax.terms.dense import Dense
 
@@ -28,9 +28,24 @@ class Spline(Term):
     period: int = field(metadata=STATIC)
     is_average: bool = field(metadata=STATIC)
 
+    def _windows(self) -> np.ndarray:
+        """Return the four splines (count, 4) that follow from each first one."""
+        within = np.arange(self.count, dtype=np.int32)[:, None] % self.period
+        return (
+            np.arange(self.count, dtype=np.int32)[:, None]
+            - within
+            + (within + np.arange(4, dtype=np.int32)) % self.period
+        )
+
     def entries(self) -> tuple[Leaf, Leaf]:
-        within = self.first[:, None] % self.period
-        return self.first[:, None] - within + (within + np.arange(4, dtype=np.int32)) % self.period, self.values
+        return gather(self._windows(), self.first), self.values
+
+    def predictor(self, effects: Leaf) -> Leaf:
+        windows = gather(effects, self._windows())
+        if namespace(self, effects) is np:
+            return np.einsum("ij,ij...->i...", self.values, windows.take(self.first, axis=0))
+        picked = gather(windows, self.first)
+        return (picked * leading(self.values, picked)).sum(axis=1)
 
     def reach(self) -> tuple[float, float, int]:
         """An average of effects rises no more than the largest does, so it counts as one entry."""
@@ -40,9 +55,11 @@ class Spline(Term):
         return self.predictor(of_effects) if self.is_average else super().allowances(of_effects)
 
     def for_passes(self) -> Term:
-        """A few dense columns are faster than four look-ups."""
-        if self.count > _MOST_WRITTEN_OUT:
+        """One curve's few dense columns are faster than four look-ups."""
+        if self.count > min(self.period, _MOST_WRITTEN_OUT):
             return self
-        (columns, values), places = self.entries(), np.arange(self.count, dtype=np.int32)[:, None]
-        parts = (namespace(self).where(columns[:, k] == places, values[:, k], 0) for k in range(4))
+        xp, columns = namespace(self), np.arange(self.count, dtype=np.int32)[:, None]
+        steps = columns - self.first
+        steps = xp.where(steps < 0, steps + self.period, steps)
+        parts = (xp.where(steps == k, self.values[:, k], 0) for k in range(4))
         return Dense(reduce(add, parts).T, count=self.count).for_passes()
