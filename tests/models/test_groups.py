@@ -178,7 +178,7 @@ def test_a_flat_variance_counts_only_levels_that_bound_it():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ (x|g)", "correlated"),
+        ("y ~ (same|g)", "constant within every level"),
         ("y ~ (1|same)", "only one level"),
         ("y ~ (1|gappy)", "gappy"),
         ("y ~ 0 + (1|g)", "fixed effect"),

@@ -1,7 +1,8 @@
 """The correction that ends a move on a sample of the rows; see `cdajax.kernels.moves.subsampled`.
 
 Each light row makes a Metropolis test of its own on exp(−m·r). That is to veto the move at the rate m·(the rise in r),
-so where a bound on r makes it cheaper than a full pass, the vetoes are drawn by thinning.
+so where a bound on r makes it cheaper than a full pass, the vetoes are drawn by thinning. With no bound at all, the
+rows make one test together.
 """
 
 from functools import partial

@@ -26,14 +26,15 @@ def case():
     return model, next(envelope for envelope in envelopes if true_chance(model, envelope, *points) < 0.7), *points
 
 
-def true_chance(model, envelope, old, new):
+def true_chance(model, envelope, old, new, together=False):
     rates = (envelope.worth * envelope.ticket_counts)[is_light := envelope.ticket_counts > 0]
 
     def shortfalls(unknowns):
         x = -log_likelihood("logit", model.rows.predictor(unknowns.theta, unknowns.effects), 0)[is_light] / rates
         return np.where(x > 0.5, np.exp(1 - 2 * x) / 2 - (1 - x), 0)
 
-    return np.exp(-rates @ np.maximum(shortfalls(new) - shortfalls(old), 0))
+    rises = rates * (shortfalls(new) - shortfalls(old))
+    return np.exp(-np.maximum(rises.sum() if together else rises, 0).sum())
 
 
 many = jax.jit(jax.vmap(correct, (0, None, None, None, None, None)))
@@ -53,8 +54,11 @@ def test_the_drawn_vetoes_have_the_chance_of_a_full_pass(case):
 def test_a_loose_bound_or_none_reads_every_row(case, factor):
     model, envelope, old, new = case
     loose = replace(envelope, factor=factor and factor * envelope.factor)
-    chance, rows_read, _ = jax.jit(correct)(chain_keys(jax.random.key(0), 1)[0], model, loose, old, new, True)
-    assert rows_read == len(model.rows.y) and chance == pytest.approx(true_chance(*case), rel=1e-8)
+    wanted = [true_chance(model, envelope, *points, together=factor is None) for points in ((old, new), (new, old))]
+    assert min(wanted) < 0.9
+    for points, own in zip(((old, new), (new, old)), wanted, strict=True):
+        chance, rows_read, _ = jax.jit(correct)(chain_keys(jax.random.key(0), 1)[0], model, loose, *points, True)
+        assert rows_read == len(model.rows.y) and chance == pytest.approx(own, rel=1e-8)
 
 
 def test_a_broken_bound_is_counted(case):
