@@ -38,9 +38,11 @@ _LEAST_STEPS = 100
 _ROUNDS = 8
 _FIRST_ANGLE, _LARGEST_ANGLE = 0.3, 0.8
 _TURN = 2.0
-# Three quarters of a circle also gives a fresh draw of a normal, and gets further where a frame fits badly. A horseshoe
-# needs that, as columns that overlap take turns to be large.
-_LONG_TURN, _POOR_EFFICIENCY = 4.7, 0.08
+# Where a frame of blocks fits badly, a longer turn gets further. Each serves below so many effective draws a step.
+# Three quarters of a circle gives a fresh draw of a normal again.
+_LONGER_TURNS = {0.1: 4.7, 0.45: 3.5, math.inf: 2.2}
+# Drawing the rows costs more than a trajectory on them, so shorter leaps that are rejected less often are a gain.
+_CAUTION = 0.7
 _TARGET_ACCEPTANCE = 0.85
 _AVERAGED_DRAWS, _AVERAGED_ROWS = 64, 2**24
 
@@ -140,8 +142,12 @@ def tune(
     fit = _refit(model, fit, draws)
     frame = _frame(model, fit).fitted_to(model, draws[:, model.width :])
     move, pilot = _run_window(sampler, envelope, frame, second_key, pilot.positions, total - total // 2, history)
-    if model.shrunk is not None or (model.structures and pilot.efficiency() < _POOR_EFFICIENCY):
-        move = _trajectory(move.frame, float(move.angle), _LONG_TURN)
+    if model.structures:
+        # Shrunk columns that overlap take turns to be large, more slowly than a pilot can see.
+        efficiency = pilot.efficiency() if model.shrunk is None else 0.0
+        turn = next(turn for most, turn in _LONGER_TURNS.items() if efficiency < most)
+        is_cheap = envelope is not None and model.shrunk is None
+        move = _trajectory(move.frame, float(move.angle) * (_CAUTION if is_cheap else 1), turn)
 
     notes = {"num_leapfrog_steps": int(move.num_steps), "num_sweeps": sweeps.num_sweeps or 1}
     info = LevelAdaptationInfo(*np.array(history)[total - num_steps :].T) if model.groups else pilot.stats

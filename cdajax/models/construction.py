@@ -19,7 +19,7 @@ from cdajax.models.rows import Rows
 from cdajax.models.shrinkage import take_shrunk
 from cdajax.models.structures import Structure
 from cdajax.models.structures.correlated import Correlated
-from cdajax.runtime.arrays import aligned_copy, is_traced, release_pages
+from cdajax.runtime.arrays import aligned_copy, gather, is_traced, release_pages
 from cdajax.terms import Term, map_rows, row_arrays
 from cdajax.terms.scaling import measure_columns
 
@@ -42,7 +42,7 @@ def _sorted(rows: Rows, origin: Origin | None) -> tuple[Rows, Origin | None]:
     order = np.argsort(codes, kind="stable")
     index, y, size = origin or (np.arange(len(order)), rows.y, rows.size)
     origin = Origin(np.argsort(order).astype(np.int32)[index], y, size)
-    return map_rows(lambda column: aligned_copy(column[order]), rows), origin
+    return map_rows(lambda column: aligned_copy(gather(column, order)), rows), origin
 
 
 def _with_correlation_prior(structures: Sequence[Structure], prior: Any) -> tuple[Structure, ...]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cdajax.runtime.arrays import host_blocks
+from cdajax.runtime.arrays import gather, host_blocks
 from cdajax.terms import Design, as_term, row_arrays
 
 _WORTH_MERGING_BELOW = 0.95
@@ -53,6 +53,6 @@ def find_duplicates(design: Design, *keys: np.ndarray) -> tuple[np.ndarray, np.n
     group[order] = np.cumsum(is_first, dtype=np.int32) - 1
     leaders = order[is_first]
     for table in (array.reshape(len(array), -1) for array in row_arrays(tables)):
-        if any((table[block] != table[leaders[group[block]]]).any() for block in host_blocks(table)):
+        if any((table[block] != gather(table, leaders[group[block]])).any() for block in host_blocks(table)):
             return None  # two different rows share a hash; unmerged rows are slower, but right
     return leaders, group

@@ -30,7 +30,10 @@ def matmul(left: Leaf, right: Leaf) -> Leaf:
 def gather(values: Leaf, index: Leaf) -> Leaf:
     """Return ``values[index]``, without the checks that indices made by this package do not need."""
     if namespace(values, index) is np:
-        return values[index]
+        is_matrix = isinstance(values, np.ndarray) and values.flags.c_contiguous and values.ndim > 1
+        is_rows = is_matrix and isinstance(index, np.ndarray) and index.dtype.kind == "i"
+        # For whole rows of a matrix, `take` is several times as fast.
+        return values.take(index, axis=0) if is_rows else values[index]
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -72,7 +72,7 @@ class Ragged(Term):
         ends = np.cumsum(self.length, dtype=np.int64)
         chunks = np.repeat(self.first - (ends - self.length), self.length) + np.arange(self.length.sum())
         starts = (np.append(0, ends) * _CHUNK).astype(np.int32 if len(chunks) < 2**31 // _CHUNK else np.int64)
-        entries = self.values.take(chunks, axis=0).ravel(), self.columns.take(chunks, axis=0).ravel().astype(np.int32)
+        entries = gather(self.values, chunks).ravel(), gather(self.columns, chunks).ravel().astype(np.int32)
         return sparse.csr_array((*entries, starts), self.shape)
 
     def _blocks(self) -> Any:

@@ -7,6 +7,7 @@ from operator import add
 import jax
 import numpy as np
 
+from cdajax.runtime.arithmetic import stored
 from cdajax.runtime.arrays import Leaf, gather, leading, namespace
 from cdajax.terms.base import STATIC, Term
 from cdajax.terms.dense import Dense
@@ -43,7 +44,7 @@ class Spline(Term):
     def predictor(self, effects: Leaf) -> Leaf:
         windows = gather(effects, self._windows())
         if namespace(self, effects) is np:
-            return np.einsum("ij,ij...->i...", self.values, windows.take(self.first, axis=0))
+            return np.einsum("ij,ij...->i...", self.values, gather(windows, self.first))
         picked = gather(windows, self.first)
         return (picked * leading(self.values, picked)).sum(axis=1)
 
@@ -58,8 +59,10 @@ class Spline(Term):
         """One curve's few dense columns are faster than four look-ups."""
         if self.count > min(self.period, _MOST_WRITTEN_OUT):
             return self
-        xp, columns = namespace(self), np.arange(self.count, dtype=np.int32)[:, None]
-        steps = columns - self.first
+        xp, first, values = namespace(self), self.first, self.values.T
+        if xp is not np:  # or each column would read them anew, from wherever the rows were drawn
+            first, values = stored(first), stored(values)
+        steps = np.arange(self.count, dtype=np.int32)[:, None] - first
         steps = xp.where(steps < 0, steps + self.period, steps)
-        parts = (xp.where(steps == k, self.values[:, k], 0) for k in range(4))
+        parts = (xp.where(steps == k, values[k], 0) for k in range(4))
         return Dense(reduce(add, parts).T, count=self.count).for_passes()
