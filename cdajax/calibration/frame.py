@@ -21,7 +21,7 @@ from scipy.linalg import block_diag
 from cdajax.calibration.curvature import Curvature
 from cdajax.calibration.stacked import Stacked
 from cdajax.models import Approximation, Model, Rows, Unknowns
-from cdajax.models.approximation.blocks.elimination import FEW_LEVELS
+from cdajax.models.approximation.blocks.columns import FEW_LEVELS
 from cdajax.models.approximation.elimination import solve
 from cdajax.runtime.arithmetic import inverse_root
 from cdajax.runtime.arrays import Leaf, add_up, gather, namespace

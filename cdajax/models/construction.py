@@ -97,8 +97,9 @@ def build_model(
     tied = [name for structure in structures for name in structure.terms]
     check_sds_proper(rows, family.has_trials, sd_prior, is_flat, tied)
 
-    priors = tuple((name, text) for name, text in zip(names, texts, strict=True) if name in all_names)
+    priors = tuple(zip(names, texts, strict=True))
     if shrinking:
+        priors = priors[: len(shrinking.term.kept)]
         priors += ((f"each of {shrinking.term.count:,} coefficients", "regularised horseshoe"),)
     if family.dispersion is not None:
         standard_prior = standard_prior._replace(matrix=np.pad(standard_prior.matrix, [(0, 0), (0, 1)]))

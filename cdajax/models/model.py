@@ -15,24 +15,22 @@ from numpy.typing import ArrayLike
 
 from cdajax.errors import InputError
 from cdajax.families.base import Family
-from cdajax.models import conditioning, likelihood
+from cdajax.models import conditioning, likelihood, positions
 from cdajax.models.approximation import laplace, variational
 from cdajax.models.approximation.normal import Approximation, Unknowns
 from cdajax.models.likelihood import Quadratic
+from cdajax.models.positions import Position
 from cdajax.models.priors.coefficients import Prior, StandardPrior
 from cdajax.models.priors.scales import SdPrior
 from cdajax.models.rows import Rows
 from cdajax.models.stamps import Shape, Stamp, checksum, register_stamped
-from cdajax.models.structures import Placed, Structure, place_structures, shapes_of
+from cdajax.models.structures import Placed, Structure, place_structures
 from cdajax.runtime.arrays import Leaf, matmul, namespace
 from cdajax.runtime.elementwise import apply
 from cdajax.runtime.forks import check_not_forked
 from cdajax.runtime.linear_algebra import solve
-from cdajax.runtime.products import times
 from cdajax.terms import Design, Levels, Term
 from cdajax.terms.shrunk import Shrunk
-
-Position = dict[str, Array]
 
 _LEAST_DISPERSION_PRECISION = 0.25
 
@@ -133,31 +131,6 @@ class Model:
         design = self.rows.design if self.shrunk is None else Design.of(self.rows.design, self.shrunk)
         return self.rows._replace(design=design, groups=self.named_groups)
 
-    def split_beta(self, beta: Leaf) -> tuple[Leaf, dict[str, Leaf]]:
-        """Return the coefficients in θ for `beta` (columns, ...), and any shrunk effects as in a position."""
-        if self.shrunk is None:
-            return matmul(self.from_user, beta), {}
-        kept, effects = self.shrunk.split(beta)
-        return matmul(self.from_user, kept), {f"u_{self.shrunk.name}": effects}
-
-    @property
-    def standardized_names(self) -> list[str]:
-        """The names of the columns of `reported_rows`, with "" for one that only fills a gap."""
-        if self.shrunk is None:
-            return list(self.names)
-        return ([self.names[j] for j in self.shrunk.kept] or [""]) + [self.names[j] for j in self.shrunk.chosen]
-
-    def standardized(self, beta: np.ndarray) -> np.ndarray:
-        coefficients, effects = self.split_beta(beta)
-        return np.concatenate([coefficients, *effects.values()])
-
-    def to_beta(self, coefficients: Leaf, effects: Leaf = None) -> Leaf:
-        """Undo `split_beta`. By default, the shrunk `effects` are zero."""
-        beta = times(self.to_user, coefficients)
-        if self.shrunk is None:
-            return beta
-        return self.shrunk.join(beta, np.zeros(self.shrunk.count, beta.dtype) if effects is None else effects)
-
     @property
     def partitions(self) -> tuple[Levels, ...]:
         """Those `groups` that give each row one effect."""
@@ -174,8 +147,8 @@ class Model:
     def initial_position(self) -> Position:
         """Return the coefficients' heaviest mode, with typical group effects: their joint mode is far from typical."""
         check_not_forked()
-        positions = self.unflatten(self.approximation.scatter(np.random.default_rng(0), chains=1, width=0.0))
-        return {name: jnp.asarray(values[0]) for name, values in positions.items()}
+        starts = self.unflatten(self.approximation.scatter(np.random.default_rng(0), chains=1, width=0.0))
+        return {name: jnp.asarray(values[0]) for name, values in starts.items()}
 
     def given(self, *, prior: Prior | None = None, offset: ArrayLike | None = None) -> "Model":
         """Return the model with another prior on its coefficients, another offset, or both.
@@ -222,37 +195,16 @@ class Model:
     def unmerged_rows(self) -> Rows:
         return conditioning.unmerged_rows(jax.device_get(self))
 
-    def flatten(self, position: Position) -> Unknowns:
-        theta, shrunk = self.split_beta(jnp.asarray(position["beta"]))
-        if self.family.dispersion is not None:
-            theta = jnp.append(theta, position["log_dispersion"])
-        log_sds = jnp.asarray([position[f"log_sd_{term.name}"] for term in self.scaled], theta.dtype)
-        effects = tuple(jnp.asarray((position | shrunk)[f"u_{term.name}"], theta.dtype) for term in self.groups)
-        shapes = [jnp.asarray(position[name], theta.dtype).ravel() for name in shapes_of(self.structures)]
-        return Unknowns(theta, log_sds, effects, jnp.concatenate(shapes) if shapes else None)
-
-    def unflatten(self, unknowns: Unknowns) -> Position:
-        """Undo `flatten`. There may be a first axis over chains."""
-        position = {f"u_{term.name}": values for term, values in zip(self.groups, unknowns.effects, strict=True)}
-        shrunk = None if self.shrunk is None else position.pop(f"u_{self.shrunk.name}").T
-        position["beta"] = self.to_beta(unknowns.theta[..., : self.width].T, shrunk).T
-        if self.family.dispersion is not None:
-            position["log_dispersion"] = unknowns.theta[..., -1]
-        position |= {f"log_sd_{term.name}": unknowns.log_sds[..., k] for k, term in enumerate(self.scaled)}
-        first = 0
-        for name, shape in shapes_of(self.structures).items():
-            own, first = unknowns.shapes[..., first : first + math.prod(shape)], first + math.prod(shape)
-            position[name] = own.reshape(own.shape[:-1] + shape)
-        return position
-
-    @property
-    def variable_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Each variable of a result, with the shape of one draw."""
-        shapes: dict[str, tuple[int, ...]] = {"beta": (len(self.names),)}
-        shapes |= {} if self.family.dispersion is None else {"dispersion": ()}
-        shapes |= {f"sd_{term.name}": () for term in self.named_groups}
-        shapes |= {name: shape for structure in self.structures for name, shape in structure.reported.items()}
-        return shapes | {f"u_{term.name}": (term.count,) for term in self.named_groups}
+    split_beta = positions.split_beta
+    standardized_names = property(positions.standardized_names)
+    standardized = positions.standardized
+    to_beta = positions.to_beta
+    flatten = positions.flatten
+    unflatten = positions.unflatten
+    variable_shapes = property(positions.variable_shapes)
+    variables = positions.variables
+    recover = positions.recover
+    labels = positions.labels
 
     @property
     def variable_sizes(self) -> dict[str, int]:
@@ -261,33 +213,6 @@ class Model:
     @property
     def variable_names(self) -> tuple[str, ...]:
         return tuple(self.variable_shapes)
-
-    def variables(self, position: Mapping[str, Leaf]) -> dict[str, Array]:
-        """Return what a result stores of `position`."""
-        known, xp = dict(position), namespace(position)
-        for structure in self.structures:
-            known |= structure.report(position, xp.concatenate([xp.ravel(position[name]) for name in structure.hypers]))
-        return {name: known[name] if name in known else xp.exp(known[f"log_{name}"]) for name in self.variable_names}
-
-    def recover(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return θ and the hypers, side by side, from `variables` that have draws on a first axis."""
-        theta, shrunk = self.split_beta(draws["beta"].T)
-        known = {f"log_{name}": np.log(draws[name]) for name in draws if name.startswith(("sd_", "dispersion"))}
-        for structure in self.structures:
-            known |= structure.recover({**draws, **{name: np.asarray(own).T for name, own in shrunk.items()}})
-        names = ["log_dispersion"] * ("dispersion" in draws) + [f"log_sd_{term.name}" for term in self.scaled]
-        return np.column_stack([theta.T, *(known[name] for name in (*names, *shapes_of(self.structures)))])
-
-    def labels(self) -> dict[str, tuple[str, list]]:
-        """Return the dimension's name and labels for each vector among `variables`."""
-        labels = {"beta": ("coefficient", list(self.names))}
-        taken: dict[str, Any] = dict.fromkeys(["chain", "draw", "coefficient", "dispersion", *self.variable_names])
-        for term in self.named_groups:
-            levels, dimension = self.description.levels[term.name], term.name.rpartition("|")[2]
-            while taken.setdefault(dimension, levels) != levels:
-                dimension += "_level"
-            labels[f"u_{term.name}"] = dimension, levels
-        return labels | {name: own for structure in self.structures for name, own in structure.labels().items()}
 
     def predictor(self, unknowns: Unknowns) -> Array:
         return self.rows.predictor(unknowns.theta[: self.width], unknowns.effects)

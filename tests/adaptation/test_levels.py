@@ -124,7 +124,7 @@ def errors_against_quadrature(y, intercepts, log_sds):
     "options",
     [
         {},
-        {"dtype": "float32"},
+        pytest.param({"dtype": "float32"}, marks=pytest.mark.long),
         pytest.param({"sampler": "nuts", "options": {"centered": False}}, marks=pytest.mark.long),
     ],
     ids=["float64", "float32", "nuts"],

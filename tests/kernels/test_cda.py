@@ -54,7 +54,7 @@ def test_one_event_is_logit_beta(trials, latent):
 
 
 @pytest.mark.parametrize(
-    "kind", ["logit", "poisson", *(pytest.param(link, marks=pytest.mark.long) for link in ("probit", "cloglog"))]
+    "kind", ["logit", *(pytest.param(kind, marks=pytest.mark.long) for kind in ("poisson", "probit", "cloglog"))]
 )
 def test_three_events_match_quadrature_with_the_thinned_accept(kind):
     result = run(flat_model(kind), radius=4.0)

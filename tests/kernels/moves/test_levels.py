@@ -24,7 +24,7 @@ def joint_test(kind, spoil=lambda calibration: calibration):
 
 
 @pytest.mark.parametrize(
-    "kind", [kind if kind in ("logit", "poisson") else pytest.param(kind, marks=pytest.mark.long) for kind in KINDS]
+    "kind", [kind if kind == "logit" else pytest.param(kind, marks=pytest.mark.long) for kind in KINDS]
 )
 def test_joint_distribution(kind):
     assert joint_test(kind) < Z_LIMIT

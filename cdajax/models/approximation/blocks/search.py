@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from cdajax.models.approximation.averaging import averaged, dispersion_step
-from cdajax.models.approximation.blocks.elimination import Columns, Correction, Elimination
+from cdajax.models.approximation.blocks.columns import Columns
+from cdajax.models.approximation.blocks.elimination import Correction, Elimination
 from cdajax.models.approximation.blocks.krylov import conjugate_gradients, extreme_directions
 from cdajax.models.approximation.normal import Approximation
 from cdajax.models.priors.scales import SdPrior
