@@ -126,18 +126,12 @@ def with_nutpie(
         value, gradient = compiled(flat)
         return float(value), np.asarray(gradient)
 
-    ends: list[list[float]] = [[] for _ in range(chains)]
+    def record(flat: np.ndarray) -> dict[str, np.ndarray]:
+        return {"flat": np.array(flat), "end": np.array([time.time()])}  # nutpie does not say which chain calls
 
-    def recorder(_seed: int, _other_seed: int, chain: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-        def record(flat: np.ndarray) -> dict[str, np.ndarray]:
-            ends[chain].append(time.time())
-            return {"flat": np.array(flat)}
-
-        return record
-
-    variables = [np.dtype(float)], [target.start.shape], ["flat"]
     size = len(target.start)
-    peer = from_pyfunc(size, lambda: logdensity, recorder, *variables, make_initial_point_fn=target.jittered)
+    variables = [np.dtype(float)] * 2, [(size,), (1,)], ["flat", "end"]
+    peer = from_pyfunc(size, lambda: logdensity, lambda *_: record, *variables, make_initial_point_fn=target.jittered)
     sizes = {"chains": chains, "cores": chains, "draws": draws, "tune": warmup, "seed": seed}
     sampler = nutpie.sample(peer, **sizes, **options, progress_bar=False, blocking=False, return_raw_trace=True)
     try:
@@ -145,8 +139,8 @@ def with_nutpie(
     except TimeoutError:
         trace = sampler.abort()  # which lets each chain end its trajectory
     found = []
-    for values, statistics, times in zip(*trace.get_arrow_trace(), ends, strict=True):
-        positions = pyarrow.record_batch(values).column("flat").flatten().to_numpy().reshape(-1, size)
+    for values, statistics in zip(*trace.get_arrow_trace(), strict=True):
+        positions, ends = (pyarrow.record_batch(values).column(name).flatten().to_numpy() for name in ("flat", "end"))
         leapfrogs = pyarrow.record_batch(statistics).column("n_steps").to_numpy().astype(int)
-        found.append(_Chain(positions, leapfrogs, np.array(times[: len(leapfrogs)])))
+        found.append(_Chain(positions.reshape(-1, size), leapfrogs, ends))
     return _row(target, found, warmup, clock)

@@ -1,4 +1,5 @@
 import math
+import time
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 
 from experiments.benchmarks.programs.r_estimates import as_mgcv
 from experiments.benchmarks.settings import Config
-from experiments.benchmarks.terms import __main__ as command, scores, table
+from experiments.benchmarks.terms import __main__ as command, cell, scores, table
 from experiments.cases import sparse_data
 from experiments.config import CONFIGS, read_config
 
@@ -77,3 +78,16 @@ def test_the_sparse_matrix_is_as_full_as_stated():
     X, y = sparse_data(12_000, 300, 0.01, 40)
     assert X.shape == (12_000, 301) and X.nnz == 12_000 * 4 and X.has_canonical_format and y.sum() == 40
     assert (X[:, [0]].toarray() == 1).all() and X.indices.dtype == np.int32
+
+
+def test_each_of_nutpies_chains_is_timed_on_its_own(monkeypatch):
+    pytest.importorskip("nutpie")
+    pytest.importorskip("numpyro")
+    from experiments.benchmarks.programs import limited_nuts
+
+    normal = limited_nuts._Target(lambda flat: flat @ flat / 2, lambda flat: flat, np.zeros(3))
+    monkeypatch.setattr(limited_nuts, "_target", lambda *_: normal)
+    clock = cell.Clock(time.time(), time.time() + 600)
+    row = limited_nuts.with_nutpie({}, clock, chains=2, draws=500, warmup=200, seed=0, options={})
+    assert (row["chains"], row["draws"]) == (2, 500)
+    assert np.abs(row["means"]).max() < 4 / math.sqrt(row["ess"])
