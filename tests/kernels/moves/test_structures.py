@@ -20,7 +20,7 @@ from cdajax.kernels.judges.all_rows import Afresh
 from cdajax.kernels.moves.hamiltonian import Hamiltonian
 from cdajax.kernels.moves.subsampled import Subsampled
 from cdajax.kernels.moves.swaps import Swaps
-from cdajax.models.approximation.blocks import elimination
+from cdajax.models.approximation.blocks import columns
 from cdajax.models.approximation.blocks.chain import Chain
 from cdajax.models.approximation.blocks.coupled import Coupled
 from cdajax.models.structures.correlated import Correlated
@@ -106,7 +106,7 @@ def largest_error(name, sampler_for=on_all_rows, outcomes=2, replicates=5000, st
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Give small terms the blocks of large ones."""
-    monkeypatch.setattr(elimination, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr(columns, "_MOST_FACTORISED", 0)
     case, _, y = simulated("by level, chain")
     blocks = {type(block): block for block in case.model(y[0]).approximation.blocks.blocks}
     assert Chain in blocks and blocks[Coupled].information.shape == (2, 3, 3)
