@@ -1,6 +1,6 @@
 """Simulation-based calibration of default fits that move on a sample of the rows."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,28 +8,18 @@ from scipy import special, stats
 
 import cdajax
 from cdajax.adaptation import frame_choice
-from cdajax.calibration.envelope import build_envelope
 from cdajax.models import packed
+from tests.adaptation.envelopes import of_one_shape
 from tests.mixed_cases import as_matrix, group_part
 
 ROWS, RUNS, HEAVY, CAPACITY = 16_000, 200, 150, 1200
-
-
-def of_one_shape(model, *arguments):
-    """Pad the envelope, with a row that has no trial and with spare places, so that fits share a compiled program."""
-    envelope = build_envelope(model, *arguments)
-    if len(envelope.heavy) > HEAVY or envelope.capacity > CAPACITY:
-        return envelope
-    heavy = np.pad(envelope.heavy, (0, HEAVY - len(envelope.heavy)), constant_values=model.rows.size.argmin())
-    chances = special.pdtr(np.arange(CAPACITY), envelope.worth * len(envelope.tickets))
-    return replace(envelope, heavy=heavy, chances=chances, capacity=CAPACITY)
 
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::cdajax.FitWarning")
 def test_simulation_based_calibration(monkeypatch):
     """There are about a dozen events, so most levels have none. The prior gives many standard deviations near zero."""
-    monkeypatch.setattr(frame_choice, "build_envelope", of_one_shape)
+    monkeypatch.setattr(frame_choice, "build_envelope", partial(of_one_shape, heavy=HEAVY, capacity=CAPACITY))
     monkeypatch.setattr(packed, "_LEAST_READS", 0)
     rng, counts = np.random.default_rng(0), {"a": 6, "b": 40}
     X, trials = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS)]), np.sign(np.arange(ROWS))

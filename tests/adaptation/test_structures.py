@@ -1,8 +1,7 @@
 """Whole fits of models with structures, against NUTS on densities written by hand, and by simulation."""
 
 import warnings
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -12,10 +11,10 @@ from scipy import sparse, special, stats
 
 import cdajax
 from cdajax.adaptation import frame_choice
-from cdajax.calibration.envelope import build_envelope
 from cdajax.models import packed
 from cdajax.models.approximation.blocks.chain import Chain
 from cdajax.models.approximation.blocks.coupled import Coupled
+from tests.adaptation.envelopes import of_one_shape
 from tests.checks import Z_LIMIT, errors_between, ess, log_likelihood
 from tests.structured import Case, areas, autoregression, correlated, features, smooth, walk
 
@@ -240,16 +239,7 @@ def test_simulation_based_calibration():
 def test_simulation_based_calibration_on_a_sample_of_the_rows(monkeypatch):
     rows, heavy, capacity = 16_000, 300, 2500
 
-    def of_one_shape(model, *arguments):
-        """Pad the envelope, with a row that has no trial and with spare places, so that fits share a program."""
-        envelope = build_envelope(model, *arguments)
-        if len(envelope.heavy) > heavy or envelope.capacity > capacity:
-            return envelope
-        padded = np.pad(envelope.heavy, (0, heavy - len(envelope.heavy)), constant_values=model.rows.size.argmin())
-        chances = special.pdtr(np.arange(capacity), envelope.worth * len(envelope.tickets))
-        return replace(envelope, heavy=padded, chances=chances, capacity=capacity)
-
-    monkeypatch.setattr(frame_choice, "build_envelope", of_one_shape)
+    monkeypatch.setattr(frame_choice, "build_envelope", partial(of_one_shape, heavy=heavy, capacity=capacity))
     monkeypatch.setattr(packed, "_LEAST_READS", 0)
     table = simulated_table(rows)
     table = table.assign(x=np.tanh(table.x).round(2), z=np.tanh(table.z))
